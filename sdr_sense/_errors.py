@@ -1,0 +1,9 @@
+"""Expected errors. The command line prints their message, never a traceback."""
+
+
+class InputError(ValueError):
+    """Bad settings or input. The command line exits with status 2."""
+
+
+class RunError(RuntimeError):
+    """A failure while running. The command line exits with status 1."""

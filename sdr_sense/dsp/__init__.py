@@ -1,0 +1,1 @@
+"""Tone synthesis, fold, filter bank and noise floor. Private."""

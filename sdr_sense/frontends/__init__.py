@@ -1,0 +1,1 @@
+"""Front ends, which turn groups of channels into energies. Private."""

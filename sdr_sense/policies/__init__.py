@@ -1,0 +1,1 @@
+"""Planners and beliefs: no radios, no I/O. Private."""

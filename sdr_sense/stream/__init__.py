@@ -1,0 +1,1 @@
+"""Messages, publisher and subscriber. Imports no numeric library. Private."""
