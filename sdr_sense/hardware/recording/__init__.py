@@ -1,0 +1,1 @@
+"""IQ recordings: SigMF, WAV and bare sample files."""
