@@ -1,0 +1,141 @@
+"""One coherence interval: predict, plan, measure, decide, learn."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdr_sense._errors import InputError
+from sdr_sense._jit import Floats
+from sdr_sense.model._problem import Problem
+from sdr_sense.policies._beliefs import Beliefs
+from sdr_sense.policies._direct import WindowPlanner
+from sdr_sense.policies._evidence import absorb_tests
+from sdr_sense.policies._plan import Planner, make_plan, pack
+from sdr_sense.policies._registry import planner_named
+from sdr_sense.policies._revisit import Revisits
+from sdr_sense.stream._messages import GroupTest
+
+Measure = Callable[[list[list[int]]], ArrayLike]
+
+_MARGIN = 1e-5  # keeps beliefs strictly inside Assumption 1
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one interval found."""
+
+    states: str
+    """One character a channel: ``I`` idle, ``B`` busy or in a busy group, ``?`` unknown."""
+    idle: list[int]
+    """The channels that are ``I``."""
+    p_idle: list[float]
+    """Every channel's probability of being idle."""
+    tests: list[GroupTest]
+    """The tests that gave a usable energy."""
+    slots: int
+    """The slots spent on testing."""
+
+
+class Controller:
+    """Senses one interval at a time, and learns the channels' habits as it goes.
+
+    Parameters
+    ----------
+    problem
+        The band. Its priors are the beliefs of the first interval.
+    policy
+        The name of the planner.
+    """
+
+    def __init__(self, problem: Problem, policy: str = "greedy") -> None:
+        self.problem = problem
+        self._planner: Planner = planner_named(policy)
+        self._beliefs = Beliefs(problem.idle_prior)
+        self._revisits = Revisits(problem.channels)
+        self._slot_mates: dict[int, Sequence[int]] = {}
+        self._unseen = 0
+
+    def step(self, measure: Measure) -> Outcome:
+        """Sense one interval.
+
+        ``measure(groups)`` takes a list of groups of channel indices and returns one mean energy for each, in the
+        units of the problem's noise. An energy that is NaN, infinite, zero or negative leaves its group unknown.
+        """
+        outcome = self._decide(measure)
+        self._learn(outcome)
+        return outcome
+
+    def _use_windows(self, windows: Sequence[Sequence[int]]) -> None:
+        """Plan for a filter bank, which measures all channels of a window in one slot."""
+        self._planner = WindowPlanner(windows)
+        self._slot_mates = {channel: window for window in windows for channel in window}
+
+    def _skip(self, intervals: int) -> None:
+        """Let intervals pass unobserved."""
+        self._unseen += intervals
+
+    def _decide(self, measure: Measure) -> Outcome:
+        problem, beliefs = self.problem, self._beliefs
+        beliefs.predict(1 + self._unseen)
+        self._unseen = 0
+        idle = self._must_listen(beliefs.idle)
+        plan = self._planner(problem, idle)
+        groups, thresholds, slots = plan.groups, plan.thresholds, plan.slots
+        overdue = self._revisits.pick(groups, problem.horizon - slots)
+        if overdue is not None:
+            singles = pack([[i] for i in self._slot_mates.get(overdue, [overdue])])
+            extra = make_plan(problem, problem._stakes(idle), singles)
+            groups, thresholds, slots = groups + extra.groups, thresholds + extra.thresholds, slots + 1
+        energies = _measured(measure, groups)
+        absorb_tests(problem._detector, problem.noise, beliefs.states, pack(groups), energies)
+        states = ["?"] * problem.channels
+        tests = []
+        noise = problem.noise.tolist()
+        for group, energy, threshold in zip(groups, energies.tolist(), thresholds, strict=True):
+            if not math.isnan(energy):
+                test = GroupTest(group, energy, threshold, sum(noise[i] for i in group) + problem.receiver_noise)
+                tests.append(test)
+                state = self._verdict(test)
+                for i in group:
+                    states[i] = state
+        found = [i for i, state in enumerate(states) if state == "I"]
+        return Outcome("".join(states), found, beliefs.idle.tolist(), tests, slots)
+
+    def _learn(self, outcome: Outcome) -> None:
+        self._beliefs.learn()
+        states = np.frombuffer(outcome.states.encode(), np.uint8)
+        self._revisits.note(states == ord("I"), states == ord("B"))
+
+    def _must_listen(self, idle: Floats) -> Floats:
+        """Keep beliefs inside the paper's Assumption 1, so that acting without a test never pays.
+
+        Beliefs past the limit keep their order, so that a planner still prefers the likeliest channels.
+        """
+        reward, penalty = self.problem.reward, self.problem.penalty
+        if self.problem.objective == "idle":
+            return np.minimum(idle, penalty / (penalty + reward) * (1 - _MARGIN * (2 - idle)))
+        return np.maximum(idle, 1 - penalty / (penalty + reward) * (1 - _MARGIN * (1 + idle)))
+
+    def _verdict(self, test: GroupTest) -> str:
+        if test.energy >= test.threshold:
+            return "B"
+        if self.problem.objective == "busy":
+            # A radar's threshold guards against false alarms, not misses. Idle takes the even-odds threshold too.
+            signal = self.problem.min_signal
+            if test.energy >= math.log1p(signal / test.noise) * test.noise * (test.noise + signal) / signal:
+                return "?"
+        return "I"
+
+
+def _measured(measure: Measure, groups: list[list[int]]) -> Floats:
+    """One energy for each group, with NaN for any that cannot be the energy of noise."""
+    if not groups:
+        return np.empty(0)
+    energies = np.array(measure([group.copy() for group in groups]), np.float64)
+    if energies.shape != (len(groups),):
+        raise InputError(f"measure must return one energy for each of {len(groups)} groups, not shape {energies.shape}")
+    energies[~((energies > 0) & (energies < np.inf))] = np.nan
+    return energies

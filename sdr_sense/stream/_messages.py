@@ -1,0 +1,59 @@
+"""The messages on the wire: a topic frame, then UTF-8 JSON."""
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
+DECISION_TOPIC = b"decision"
+STATUS_TOPIC = b"status"
+MAX_MESSAGE_BYTES = 4 * 2**20
+
+State = Literal["starting", "running", "fault", "stopped"]
+_Index = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class GroupTest(msgspec.Struct, frozen=True, gc=False):
+    """One test: the channels folded, their mean energy, the threshold, and the mean energy of noise alone."""
+
+    channels: list[_Index]
+    energy: float
+    threshold: float
+    noise: float = 0.0
+
+
+class Decision(msgspec.Struct, frozen=True, kw_only=True):
+    """What the sensor found in one coherence interval."""
+
+    version: Literal[1]
+    sensor_id: str
+    run_id: str
+    seq: _Index
+    start_s: float
+    sensed_s: float
+    end_s: float
+    expires_unix_ns: int
+    first_center_hz: float
+    channel_width_hz: float
+    states: str
+    idle: list[_Index]
+    p_idle: list[float]
+    tests: list[GroupTest]
+    flags: list[str]
+
+    def center_hz(self, channel: int) -> float:
+        """The centre frequency of a channel."""
+        return self.first_center_hz + channel * self.channel_width_hz
+
+
+class Status(msgspec.Struct, frozen=True, kw_only=True):
+    """The sensor's health."""
+
+    version: Literal[1]
+    sensor_id: str
+    run_id: str
+    unix_ns: int
+    state: State
+    fault: str | None = None
+    settings: dict[str, Any] = {}
+    counters: dict[str, int] = {}

@@ -1,0 +1,64 @@
+"""Helpers that the tests share."""
+
+import json
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sdr_sense import Problem
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+DATA = ROOT / "tests" / "data"
+COMMAND = [sys.executable, "-m", "sdr_sense"]
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared test material is not beside the checkout")
+
+
+def plan_cases():
+    return json.loads((SHARED / "plan_cases.json").read_text())
+
+
+def random_problem(rng, channels=9, **fields):
+    reward = rng.uniform(2, 5, channels)
+    drawn = {
+        "horizon": int(rng.integers(2, 31)),
+        "max_group": int(rng.integers(1, 5)),
+        "samples_per_test": int(rng.choice([1, 4, 16])),
+        "idle_prior": rng.uniform(0.4, 0.95, channels),
+        "reward": reward,
+        "penalty": reward * rng.uniform(1, 20, channels),
+        "noise": rng.uniform(0.7, 1.4, channels),
+        "min_signal": 10 ** rng.uniform(0.3, 2),
+    }
+    return Problem(**{**drawn, **fields})
+
+
+def cli(*args, status=0, timeout=240, **options):
+    done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=timeout, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def noise(rng, count, power=1.0):
+    return np.sqrt(power / 2) * rng.standard_normal(2 * count).view(complex)
+
+
+def band_noise(rng, count, rate_hz, center_hz, width_hz, power):
+    """Gaussian noise with a brick-wall spectrum."""
+    inside = np.abs(np.fft.fftfreq(count, 1 / rate_hz) - center_hz) <= width_hz / 2
+    return np.fft.ifft(np.fft.fft(noise(rng, count, power)) * inside) / np.sqrt(inside.mean())
+
+
+def carrier(count, rate_hz, offset_hz, power):
+    return np.sqrt(power) * np.exp(2j * np.pi * offset_hz / rate_hz * np.arange(count))
