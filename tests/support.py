@@ -4,12 +4,18 @@ import json
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
+import zmq
 
 from sdr_sense import Problem
+from sdr_sense._sensor import Sensor
+from sdr_sense._source import open_source
+from sdr_sense.cli._options import settings_layers
+from sdr_sense.cli._parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -44,6 +50,10 @@ def cli(*args, status=0, timeout=240, **options):
     return done
 
 
+def free_endpoint():
+    return f"tcp://127.0.0.1:{free_port()}"
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -62,3 +72,50 @@ def band_noise(rng, count, rate_hz, center_hz, width_hz, power):
 
 def carrier(count, rate_hz, offset_hz, power):
     return np.sqrt(power) * np.exp(2j * np.pi * offset_hz / rate_hz * np.arange(count))
+
+
+def sensor_for(*args):
+    """A sensor in this process, unpaced and unpublished unless the arguments of `run` say otherwise."""
+    parsed = build_parser().parse_args(["run", "--publish", "none", "--no-pace", *map(str, args)])
+    return Sensor(open_source(settings_layers(parsed)))
+
+
+def sense(*args):
+    with sensor_for(*args) as sensor:
+        return list(sensor.decisions())
+
+
+def states(decisions):
+    return np.array([list(decision.states) for decision in decisions])
+
+
+def essence(decisions):
+    """All of each decision that does not depend on when it was made."""
+    return [(d.seq, d.start_s, d.sensed_s, d.states, d.p_idle, d.tests, d.flags) for d in decisions]
+
+
+@contextmanager
+def running(*args, command=COMMAND, **options):
+    process = subprocess.Popen(
+        [*command, *map(str, args)], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.communicate()
+
+
+@contextmanager
+def plain_subscriber(endpoint, topic=b""):
+    """Yields a function that returns the next (topic, message) through pyzmq alone."""
+    with zmq.Context() as context, context.socket(zmq.SUB) as sub:
+        sub.linger, sub.rcvtimeo = 0, 120_000
+        sub.subscribe(topic)
+        sub.connect(endpoint)
+
+        def receive():
+            name, body = sub.recv_multipart()
+            return name.decode(), json.loads(body)
+
+        yield receive

@@ -43,7 +43,9 @@ def test_worked_cases():
 
 
 @pytest.mark.parametrize("objective", ["idle", "busy"])
-@pytest.mark.parametrize("alike", [{}, {"reward": 2, "penalty": 9, "noise": 1}, {"reward": 5, "penalty": 2, "noise": 1}])
+@pytest.mark.parametrize(
+    "alike", [{}, {"reward": 2, "penalty": 9, "noise": 1}, {"reward": 5, "penalty": 2, "noise": 1}]
+)
 def test_greedy_equals_the_exhaustive_search(objective, alike):
     rng = np.random.default_rng(1)
     for _ in range(100):

@@ -75,7 +75,9 @@ def _search(detector: Detector, stakes: Stakes, horizon: int, size: int, alike: 
     total, steps, k = 0.0, 0, 0
     while k < min(channels, horizon - 1):
         pool = _candidates(free, betters, size, alike)
-        utility, taken = _best_group(detector, stakes, pool, betters, total / (horizon - k - 1), members[k], limit - steps)
+        utility, taken = _best_group(
+            detector, stakes, pool, betters, total / (horizon - k - 1), members[k], limit - steps
+        )
         steps += taken
         if members[k, 0] < 0 or steps > limit:
             break

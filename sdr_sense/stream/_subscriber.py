@@ -17,7 +17,7 @@ class Subscriber:
 
     def __init__(self, endpoint: str = DEFAULT_ENDPOINT) -> None:
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.maxmsgsize = MAX_MESSAGE_BYTES
+        self._socket.set(zmq.MAXMSGSIZE, MAX_MESSAGE_BYTES)
         self._socket.subscribe(DECISION_TOPIC)
         try:
             self._socket.connect(endpoint)

@@ -1,0 +1,172 @@
+"""The real-time loop, and shutting it down."""
+
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from sdr_sense._controller import Controller, Outcome
+from sdr_sense._jit import Floats
+from sdr_sense._source import Source, stored_settings
+from sdr_sense._units import format_hz, format_s
+from sdr_sense.frontends._analog import Analog
+from sdr_sense.frontends._base import FrontEnd
+from sdr_sense.frontends._digital import Digital
+from sdr_sense.frontends._filterbank import Filterbank
+from sdr_sense.frontends._sampler import Sampler, Stopped
+from sdr_sense.hardware.recording._radio import SpanRadio
+from sdr_sense.hardware.recording._session import SESSION_VERSION, Session
+from sdr_sense.hardware.recording._writer import Recorder, recording_paths
+from sdr_sense.stream._messages import Decision
+from sdr_sense.stream._publisher import Publisher
+
+FRONT_ENDS: dict[str | None, Callable[..., FrontEnd]] = {"analog": Analog, "digital": Digital, "filterbank": Filterbank}
+_ADVISORY = {"noise_jump"}  # flags that cast no doubt on an idle
+_log = logging.getLogger(__name__)
+
+
+class Sensor:
+    """Senses a source and publishes what it finds. It takes the radio over, and closes it on every way out."""
+
+    def __init__(self, source: Source, should_stop: Callable[[], bool] = lambda: False) -> None:
+        self.source = source
+        self.counters: Counter[str] = Counter(intervals=0, tests=0, idle=0, late=0)
+        self._late_on_record = set(source.session.late if source.session else ())
+        settings = source.settings
+        with ExitStack() as resources:
+            resources.enter_context(source.radio)
+            if settings.run.record:
+                recording_paths(settings.run.record)
+            self._publisher = Publisher(settings.stream.publish, settings.stream.sensor_id, source.band.channels)
+            resources.callback(self._publisher.close)
+            resources.push(self._report_failure)
+            resources.callback(source.radio.stop_tx)
+            self._publisher.settings, self._publisher.counters = msgspec.to_builtins(settings), self.counters
+            self._sampler = Sampler(source.radio, bool(settings.run.pace), should_stop)
+            front_end = FRONT_ENDS[settings.sensing.front_end]
+            self.front_end = front_end(self._sampler, source.band, source.interval_s, settings)
+            levels = self._survey()
+            self.front_end.prime(levels)
+            self._new_controller().step(lambda groups: [1.0] * len(groups))  # compiles the kernels
+            self._controller = self._new_controller()
+            if settings.run.record:
+                self._sampler.recorder = Recorder(settings.run.record, source.radio, self._session(levels))
+                resources.callback(self._sampler.recorder.close)
+            self._announce()
+            self._resources = resources.pop_all()
+
+    @property
+    def intervals(self) -> float:
+        """How many intervals the run will last; infinite if it has no end."""
+        radio, limit = self.source.radio, self.source.settings.run.intervals
+        whole = (radio.traits.duration_s + 0.499 / radio.sample_rate_hz) // self.source.interval_s
+        return min(math.inf if limit is None else limit, whole if math.isfinite(whole) else math.inf)
+
+    def decisions(self) -> Iterator[Decision]:
+        """Run until the input or the intervals end, or a stop is asked for. Each decision is out when yielded."""
+        self._publisher.wait_for_joiners()
+        self._publisher.report("running")
+        self._sampler.start_clock()
+        seq, intervals, interval_s = 0, self.intervals, self.source.interval_s
+        try:
+            while seq < intervals:
+                self._sampler.begin(seq * interval_s)
+                outcome = self._controller._decide(self.front_end.measure)
+                decision = self._decision(seq, outcome)
+                self._publisher.decide(decision)
+                self._count(decision)
+                yield decision
+                self._controller._learn(outcome)
+                self.front_end.finish()
+                if self._sampler.recorder is not None:
+                    self._sampler.recorder.end_interval(seq, decision.end_s, "late" in decision.flags)
+                seq += 1
+        except Stopped:
+            return
+
+    def _decision(self, seq: int, outcome: Outcome) -> Decision:
+        band, sampler, interval_s = self.source.band, self._sampler, self.source.interval_s
+        end_s = (seq + 1) * interval_s
+        unix_ns, remaining_s = time.time_ns(), end_s - sampler.now_s()
+        flags = sampler.flags
+        if (sampler.paced and remaining_s <= 0) or seq in self._late_on_record:
+            flags.add("late")
+        doubts = flags - _ADVISORY - ({"clipped"} if self.front_end.isolated_tests else set())
+        return Decision(
+            version=1,
+            sensor_id=self._publisher.sensor_id,
+            run_id=self._publisher.run_id,
+            seq=seq,
+            start_s=seq * interval_s,
+            sensed_s=sampler.sensed_s,
+            end_s=end_s,
+            expires_unix_ns=unix_ns + int(remaining_s * 1e9),
+            first_center_hz=band.center_hz - (band.channels - 1) / 2 * band.channel_width_hz,
+            channel_width_hz=band.channel_width_hz,
+            states=outcome.states.replace("I", "?") if doubts else outcome.states,
+            idle=[] if doubts else outcome.idle,
+            p_idle=np.round(outcome.p_idle, 6).tolist(),
+            tests=outcome.tests,
+            flags=sorted(flags | {"uncalibrated"}),
+        )
+
+    def _count(self, decision: Decision) -> None:
+        self.counters["intervals"] += 1
+        self.counters["tests"] += len(decision.tests)
+        self.counters["idle"] += len(decision.idle)
+        for flag in self._sampler.flags:
+            self.counters[flag] += 1
+
+    def _survey(self) -> Floats:
+        session = self.source.session
+        fits = session is not None and len(session.survey) == self.front_end.survey_size
+        if session is not None and (fits or isinstance(self.source.radio, SpanRadio)):
+            return np.resize(np.array(session.survey or [None], np.float64), self.front_end.survey_size)
+        return self.front_end.survey()
+
+    def _new_controller(self) -> Controller:
+        controller = Controller(self.front_end.problem(), self.source.settings.sensing.policy)
+        if self.front_end.windows is not None:
+            controller._use_windows(self.front_end.windows)
+        return controller
+
+    def _session(self, levels: Floats) -> Session:
+        traits = self.source.radio.traits
+        return Session(
+            version=SESSION_VERSION,
+            settings=stored_settings(self.source.settings),
+            survey=levels.tolist(),
+            clip_level=traits.clip_level,
+            quantum=traits.quantum,
+            spans_only=traits.live or self.front_end.isolated_tests,
+            tx_rate_hz=self.front_end.tx_rate_hz,
+        )
+
+    def _announce(self) -> None:
+        source, front_end, sensing = self.source, self.front_end, self.source.settings.sensing
+        in_force = msgspec.to_builtins(source.settings)
+        in_force["radio"] |= {"sample_rate_hz": source.radio.sample_rate_hz, "gain_db": source.radio.gain_db}
+        in_force["sensing"]["slots"] = front_end.slots
+        self._publisher.settings = in_force
+        _log.info(
+            f"Sensing {source.band.channels} channels of {format_hz(source.band.channel_width_hz)} around "
+            f"{format_hz(source.band.center_hz)} on {source.settings.radio.device} with {sensing.front_end} and "
+            f"{sensing.policy}: {front_end.slots} slots in {format_s(source.interval_s)}, "
+            f"{front_end.samples_per_test:.0f} samples a test. Publishing on {self._publisher.endpoint}."
+        )
+
+    def _report_failure(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if isinstance(error, Exception) and not isinstance(error, Stopped | BrokenPipeError):
+            self._publisher.report("fault", str(error))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _trace: object) -> None:
+        self._resources.__exit__(kind, error, None)

@@ -1,0 +1,95 @@
+"""Every setting, with its range. docs/settings.md explains them. None means that the run works the value out."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+SETTINGS_VERSION = 1
+
+FrontEndName = Literal["analog", "digital", "filterbank"]
+Waveform = Literal["noise", "single-carrier", "ofdm", "carrier"]
+Frequency = Annotated[float, Meta(ge=0, le=1e12)]
+Rate = Annotated[float, Meta(ge=1, le=1e10)]
+Decibels = Annotated[float, Meta(ge=-200, le=200)]
+Probability = Annotated[float, Meta(ge=0, le=1)]
+Positive = Annotated[float, Meta(ge=1e-9, le=1e9)]
+Channel = Annotated[int, Meta(ge=0, lt=4096)]
+Text = Annotated[str, Meta(min_length=1, max_length=4096)]
+
+
+class Section(Struct, frozen=True, kw_only=True):
+    """A table of the settings file."""
+
+
+class RadioSettings(Section, frozen=True):
+    device: Text = "sim"
+    sample_rate_hz: Rate | None = None
+    gain_db: Decibels | None = None
+    tuned_hz: Frequency | None = None
+    format: Text | None = None
+    stream: Annotated[int, Meta(ge=0, le=1023)] | None = None
+
+
+class BandSettings(Section, frozen=True):
+    center_hz: Frequency | None = None
+    channels: Annotated[int, Meta(ge=1, le=4096)] | None = None
+    channel_width_hz: Rate | None = None
+
+
+class SensingSettings(Section, frozen=True):
+    front_end: FrontEndName | None = None
+    policy: Literal["greedy", "direct"] = "greedy"
+    interval_s: Annotated[float, Meta(ge=1e-5, le=3600)] | None = None
+    min_snr_db: Annotated[float, Meta(ge=-30, le=80)] = 6.0
+    slots: Annotated[int, Meta(ge=2, le=4096)] | None = None
+    min_dwell_s: Annotated[float, Meta(ge=0, le=3600)] | None = None
+    max_group: Annotated[int, Meta(ge=1, le=16)] = 4
+    idle_prior: Annotated[float, Meta(gt=0, lt=1)] = 0.8
+    reward: Positive = 1.0
+    penalty: Positive = 10.0
+
+
+class NoiseSettings(Section, frozen=True):
+    floor_dbfs: Decibels | None = None
+    relearn_s: Positive | None = None
+
+
+class AnalogSettings(Section, frozen=True):
+    if_hz: Frequency = 400e6
+    tx_gain_db: Decibels | None = None
+
+
+class SimSettings(Section, frozen=True):
+    idle_probability: Probability = 0.8
+    persistence: Probability = 0.9
+    snr_db: tuple[Decibels, Decibels] | None = None
+    waveforms: Annotated[tuple[Waveform, ...], Meta(min_length=1)] = ("noise", "single-carrier", "ofdm")
+    fill: Annotated[float, Meta(ge=0.01, le=2)] = 0.8
+    always_busy: tuple[Channel, ...] = ()
+    always_idle: tuple[Channel, ...] = ()
+    noise_dbfs: Decibels | None = None
+    adc_bits: Annotated[int, Meta(ge=4, le=16)] = 14
+
+
+class StreamSettings(Section, frozen=True):
+    publish: Text = "tcp://127.0.0.1:5556"
+    sensor_id: Annotated[str, Meta(min_length=1, max_length=256)] = "sdr-sense"
+
+
+class RunSettings(Section, frozen=True):
+    intervals: Annotated[int, Meta(ge=0)] | None = None
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
+    pace: bool | None = None
+    record: Text | None = None
+
+
+class Settings(Section, frozen=True):
+    version: int = SETTINGS_VERSION
+    radio: RadioSettings = field(default_factory=RadioSettings)
+    band: BandSettings = field(default_factory=BandSettings)
+    sensing: SensingSettings = field(default_factory=SensingSettings)
+    noise: NoiseSettings = field(default_factory=NoiseSettings)
+    analog: AnalogSettings = field(default_factory=AnalogSettings)
+    sim: SimSettings = field(default_factory=SimSettings)
+    stream: StreamSettings = field(default_factory=StreamSettings)
+    run: RunSettings = field(default_factory=RunSettings)

@@ -1,0 +1,81 @@
+"""Every command's arguments. An option whose destination has a dot sets that setting."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from sdr_sense import __version__
+
+_ENDPOINT = "tcp://127.0.0.1:5556"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -3dB is a value and not an option
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser for ``sdr-sense``."""
+    parser = _Parser(prog="sdr-sense", description="Sense a band and publish its idle channels over ZeroMQ.")
+    parser.add_argument("--version", action="version", version=f"sdr-sense {__version__}")
+    parser.set_defaults(runs_until_stopped=False)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, **defaults: Any) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        subparser.set_defaults(**defaults)
+        return subparser
+
+    _run(command("run", "sense a band; with no options, a simulated one", runs_until_stopped=True))
+    _listen(command("listen", "print the decisions of a running sensor", runs_until_stopped=True))
+    _plan(command("plan", "plan one interval of a problem given as JSON"))
+    return parser
+
+
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit()):
+        raise argparse.ArgumentTypeError(f"must be a whole number, not {text!r}")
+    return int(text)
+
+
+def _radio_and_band(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help="settings; options override them")
+    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any other setting")
+    add = parser.add_argument_group("radio").add_argument
+    add("--radio", dest="radio.device", metavar="RADIO", help="sim (default) or file:PATH")
+    add("--sample-rate", dest="radio.sample_rate_hz", metavar="HZ", help="default: chosen from the band")
+    add("--format", dest="radio.format", metavar="NAME", help="of a bare file: cu8, ci8, ci16_le, cf32_le, ...")
+    add("--gain", dest="radio.gain_db", metavar="DB", help="the receiver's gain")
+    add = parser.add_argument_group("band and sensing").add_argument
+    add("--center", dest="band.center_hz", metavar="HZ", help="the band's centre, such as 915M or 2.4GHz")
+    add("--channels", dest="band.channels", metavar="N", type=int, help="the number of channels")
+    add("--channel-width", dest="band.channel_width_hz", metavar="HZ", help="such as 200k")
+    add("--front-end", dest="sensing.front_end", metavar="NAME", help="analog (default on sim), digital or filterbank")
+    add("--interval", dest="sensing.interval_s", metavar="TIME", help="the coherence interval (default 20ms)")
+    add("--min-snr", dest="sensing.min_snr_db", metavar="DB", help="the weakest signal over a channel's noise (6)")
+    add("--seed", dest="run.seed", metavar="N", type=int, help="seed everything random")
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    _radio_and_band(parser)
+    add = parser.add_argument_group("run").add_argument
+    add("--policy", dest="sensing.policy", metavar="NAME", help="greedy (default) or direct")
+    add("--intervals", dest="run.intervals", metavar="N", type=int, help="stop after N intervals")
+    add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
+    add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
+    add("--publish", dest="stream.publish", metavar="ENDPOINT", help=f"default {_ENDPOINT}; none opens no socket")
+    add("--json", action="store_true", help="one decision a line on stdout, and nothing else there")
+
+
+def _listen(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("endpoint", nargs="?", default=_ENDPOINT, metavar="ENDPOINT", help=f"default {_ENDPOINT}")
+    parser.add_argument("--json", action="store_true", help="one decision a line")
+    parser.add_argument("--count", type=_count, metavar="N", help="stop after N decisions")
+
+
+def _plan(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", type=Path, metavar="PROBLEM.json")
+    parser.add_argument("--policy", default="greedy", metavar="NAME", help="greedy (default) or direct")
+    parser.add_argument("--json", action="store_true", help="print the plan as JSON")

@@ -1,0 +1,93 @@
+"""The filter bank: every channel's energy at once, as sums over the bins of a Welch spectrum.
+
+    P[k] = mean over segments of |sum_n w[n] x[n] exp(-2 pi i k n / L)|^2 / sum w^2
+
+with a Hann window w and half-overlapping segments. White noise of power p reads p in every bin. A channel is 20
+bins wide, and takes its share of the bins on its edges, so the sample rate need not be a multiple of its width.
+"""
+
+import math
+
+import numpy as np
+import scipy.fft
+
+from sdr_sense._jit import Floats, Samples, Singles, fast_kernel
+
+BINS_PER_CHANNEL = 20
+_BATCH_SAMPLES = 1 << 15  # keeps the FFT's working set in cache
+
+
+class Welch:
+    """Power spectra of at most ``samples`` samples, in order of rising frequency."""
+
+    def __init__(self, rate_hz: float, width_hz: float, samples: int) -> None:
+        self.rate_hz = rate_hz
+        wanted = max(64, math.ceil(BINS_PER_CHANNEL * rate_hz / width_hz))
+        half = min(scipy.fft.next_fast_len(-(-wanted // 2), real=True), max(1, samples // 4))
+        self.size = 2 * half
+        self.segments = samples // half - 1
+        self.samples = (self.segments + 1) * half
+        """The samples that one spectrum uses."""
+        window = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size) ** 2
+        self._window = window / np.linalg.norm(window)
+        # Alternating signs put DC in the middle of the spectrum.
+        self._pairs = np.repeat(self._window * (-1.0) ** np.arange(self.size), 2).astype(np.float32)
+        self._batch = np.empty((min(self.segments, max(4, _BATCH_SAMPLES // self.size)), self.size), np.complex64)
+
+    def spectrum(self, samples: Samples) -> Floats:
+        """P[k]. Bin k lies at (k - L/2) fs / L."""
+        if len(samples) < self.samples:
+            raise ValueError("too few samples for a spectrum")
+        power = np.zeros(self.size)
+        for first in range(0, self.segments, len(self._batch)):
+            batch = self._batch[: self.segments - first]
+            _cut(samples[first * self.size // 2 :].view(np.float32), self._pairs, batch.view(np.float32))
+            _accumulate(scipy.fft.fft(batch, overwrite_x=True).view(np.float32), power)
+        return power / self.segments
+
+    def spectrum_reference(self, samples: Samples) -> Floats:
+        """The same, written plainly."""
+        segments = np.lib.stride_tricks.sliding_window_view(samples[: self.samples], self.size)[:: self.size // 2]
+        return np.asarray(np.fft.fftshift(np.mean(np.abs(np.fft.fft(segments * self._window)) ** 2, axis=0)))
+
+    def edges(self, offsets_hz: Floats) -> Floats:
+        """Frequencies as positions for ``band_means``, where bin k spans k to k + 1."""
+        return (offsets_hz / self.rate_hz + 0.5) * self.size + 0.5
+
+    def independent_samples(self, width_hz: float) -> float:
+        """The Gamma shape of white noise averaged over a width: (sum of terms)^2 over the sum of their covariances."""
+        bins = width_hz / self.rate_hz * self.size
+        overlap = np.clip(1 - np.abs(np.fft.fftfreq(self.size, 1 / self.size)) / max(bins, 1), 0, 1)
+        half = self.size // 2
+        same = np.abs(np.fft.fft(self._window**2)) ** 2
+        adjacent = np.abs(np.fft.fft(self._window[:half] * self._window[half:], self.size)) ** 2
+        return float(self.segments * max(bins, 1) / (overlap @ (same + 2 * (1 - 1 / self.segments) * adjacent)))
+
+
+@fast_kernel
+def band_means(values: Floats, lows: Floats, highs: Floats) -> Floats:
+    """The mean of a step function over each span. Value k covers k to k + 1, and the ends repeat."""
+    means = np.zeros(len(lows))
+    for i in range(len(lows)):
+        for k in range(math.floor(lows[i]), math.ceil(highs[i])):
+            means[i] += values[min(max(k, 0), len(values) - 1)] * (min(k + 1, highs[i]) - max(k, lows[i]))
+        means[i] /= highs[i] - lows[i]
+    return means
+
+
+@fast_kernel
+def _cut(x: Singles, window: Singles, out: Singles) -> None:
+    for segment in range(len(out)):
+        source, target = x[segment * len(window) // 2 :], out[segment]
+        for n in range(len(window)):
+            target[n] = source[n] * window[n]
+
+
+@fast_kernel
+def _accumulate(spectra: Singles, power: Floats) -> None:
+    squares = np.zeros(spectra.shape[1], np.float32)
+    for row in spectra:
+        for n in range(len(squares)):
+            squares[n] += row[n] * row[n]
+    for k in range(len(power)):
+        power[k] += squares[2 * k] + squares[2 * k + 1]

@@ -1,0 +1,145 @@
+"""The analog front end: the radio's transmitter drives an external mixer, and its receiver sees one channel.
+
+The mixer puts a signal at RF onto RF - LO. The transmitter is tuned one IF below the band's centre, so the tone at
+a channel's offset brings that channel to the IF.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from sdr_sense._errors import InputError, RunError
+from sdr_sense._jit import Floats, Ints, Samples
+from sdr_sense._settings import Settings
+from sdr_sense._units import format_hz
+from sdr_sense.dsp._fold import Fold
+from sdr_sense.dsp._noise import FloorTracker, quiet_levels
+from sdr_sense.dsp._passband import fit_flat
+from sdr_sense.dsp._tones import ToneSynth
+from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
+from sdr_sense.frontends._sampler import Sampler
+from sdr_sense.frontends._tuning import USABLE_SHARE
+from sdr_sense.model._band import Band
+from sdr_sense.policies._plan import pack
+
+_PEAK = 0.9  # of the transmitter's full scale, reached when the largest group's tones line up
+_MIN_OUTPUTS = 8
+_SURVEY_LOOKS = 4
+_SURVEY_OUTPUTS = 512
+_GAIN_LOOKS = 256
+_DEAF = 0.25  # of the folded noise
+_ONLY = pack([[0]])
+
+
+class Analog(FrontEnd):
+    """Mean energy = sum of a_i^2 (s_i p_i + n_i) + n_rx. The amplitudes a_i make every a_i^2 n_i the same."""
+
+    isolated_tests = True
+
+    def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
+        super().__init__(sampler, band, interval_s, settings)
+        radio, width_hz = sampler.radio, band.channel_width_hz
+        if not radio.traits.can_transmit:
+            raise InputError(
+                "the analog front end needs a radio that transmits into an external mixer; "
+                "use --front-end digital or filterbank"
+            )
+        if settings.noise.floor_dbfs is not None:
+            raise InputError("noise.floor_dbfs is for digital and filterbank; the analog front end measures its floor")
+        rate_hz = radio.set_sample_rate(settings.radio.sample_rate_hz or 2 * width_hz)
+        if rate_hz < 2 * width_hz * (1 - 1e-9):
+            raise InputError(f"the analog front end needs a sample rate of at least {format_hz(2 * width_hz)}")
+        if_hz = settings.analog.if_hz
+        offset_hz = if_hz - radio.tune(if_hz)
+        # One more tone beyond each end of the band lets the survey see noise even if every channel is busy.
+        tones_hz = (np.arange(band.channels + 2) - (band.channels + 1) / 2) * width_hz
+        wanted_hz = max((band.channels + 2) / USABLE_SHARE, band.channels + 6) * width_hz
+        self.tx_rate_hz = radio.prepare_tx(band.center_hz - if_hz, wanted_hz, settings.analog.tx_gain_db)
+        step = round(rate_hz / width_hz)
+
+        def outputs_in(dwell_s: float) -> int:
+            outputs = int(min(dwell_s * rate_hz, MAX_DWELL_SAMPLES) / step) - self._span
+            return outputs if outputs >= _MIN_OUTPUTS else 0
+
+        self.slots = self._choose_slots(outputs_in)
+        outputs = outputs_in(interval_s / self.slots)
+        self._filter = Fold(rate_hz, width_hz, np.array([offset_hz]), outputs, self._span)
+        self._survey_filter = Fold(rate_hz, width_hz, np.array([offset_hz]), max(outputs, _SURVEY_OUTPUTS), self._span)
+        self.samples_per_test = self._filter.independent_samples
+        self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, outputs)
+        self._amplitudes = np.full(len(tones_hz), _PEAK / min(settings.sensing.max_group, band.channels))
+        self._unit = 1.0
+        self._gain = FloorTracker(
+            1, _GAIN_LOOKS, self.samples_per_test, self.min_snr, lambda x, _: x, self._patience, 16
+        )
+        self._looked_quiet = np.zeros(band.channels, np.bool_)
+        self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)
+
+    @property
+    def survey_size(self) -> int:
+        return len(self._amplitudes) + 1
+
+    def survey(self) -> Floats:
+        """The energy with each tone alone, and last with none."""
+        fold = self._survey_filter
+        looks = np.full((_SURVEY_LOOKS, self.survey_size), np.inf)
+        for look, tone in np.ndindex(looks.shape):
+            self._send(np.arange(len(self._amplitudes))[tone : tone + 1])
+            samples = self.sampler.look(fold.lead + fold.stride, look * 16 * self.interval_s)
+            if samples is not None:
+                looks[look, tone] = _energy(fold, samples)
+            elif "silent" in self.sampler.flags and tone == len(self._amplitudes):
+                looks[look, tone] = 0.0  # the receiver's own noise is below one step of its converter
+        if np.isinf(looks[:, :-1]).all() or np.isinf(looks[:, -1]).all():
+            raise RunError(f"the mixer's output is unusable ({', '.join(sorted(self.sampler.flags))}); check the gain")
+        return quiet_levels(np.minimum(looks, 1e6), fold.independent_samples)
+
+    def prime(self, levels: Floats) -> None:
+        scatter = 1.2 / math.sqrt(_SURVEY_LOOKS * self._survey_filter.independent_samples)
+        own, lowest = levels[-1], levels[:-1].min()
+        if not lowest > own * (1.1 + 4 * scatter):
+            raise RunError(
+                "the tones add no noise to the mixer's output, so the receiver cannot hear the antenna; "
+                "check the cables, the amplifier's supply and analog.tx_gain_db"
+            )
+        noise = fit_flat(levels[:-1] - own, scatter * lowest / (lowest - own), self.min_snr)
+        self._unit = float(noise.min())
+        self.receiver_noise = float(own / self._unit)
+        self._amplitudes *= np.round(np.sqrt(self._unit / noise), 3)
+        self._gain.prime(np.ones(1))
+        self._send(np.arange(min(2, self.band.channels)))  # compile now
+
+    def measure(self, groups: list[list[int]]) -> Floats:
+        fold, flags = self._filter, self.sampler.flags
+        assert self._gain.floor is not None
+        gain = float(self._gain.floor[0])
+        energies = np.full(len(groups), np.nan)
+        # Drift is judged from groups that looked quiet last time. Choosing by this test's own energy would bias it.
+        trusted = [bool(self._looked_quiet[group].all()) for group in groups]
+        for k, group in enumerate(groups):
+            self._send(np.array(group) + 1)
+            samples = self.sampler.take(fold.lead + fold.stride)
+            if samples is None:
+                continue
+            energy, noise = _energy(fold, samples) / self._unit, len(group) + self.receiver_noise
+            if energy < min(self._least * noise, _DEAF * len(group) + self.receiver_noise * 1.5):
+                flags.add("dropout")  # a loose cable must not look like an empty band
+                continue
+            if trusted[k] or not any(trusted):
+                self._gain.add(np.array([energy / noise]))
+            energies[k] = energy / gain
+            self._looked_quiet[group] = energies[k] < noise + self.min_snr / 3
+        if self._gain.holding:
+            flags.add("noise_jump")
+        return energies
+
+    def _send(self, tones: Ints) -> None:
+        self.sampler.transmit(self._synth.waveform(tones, self._amplitudes))
+
+    def _refit(self) -> None:
+        self._gain.refit()
+
+
+def _energy(fold: Fold, samples: Samples) -> float:
+    return float(fold.energies(samples, _ONLY, np.ones(1))[0])

@@ -1,0 +1,141 @@
+"""What the three front ends share: the interface, and how an interval is divided into slots."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from sdr_sense._errors import InputError
+from sdr_sense._jit import Floats
+from sdr_sense._settings import Settings
+from sdr_sense._units import format_hz, format_s, from_db
+from sdr_sense.dsp._fold import SPAN
+from sdr_sense.frontends._sampler import Sampler
+from sdr_sense.model._band import Band
+from sdr_sense.model._problem import Problem
+from sdr_sense.policies._greedy import plan_greedy
+from sdr_sense.policies._plan import Planner
+
+REFIT_INTERVALS = 4
+MAX_DWELL_SAMPLES = 1 << 21
+_SLOT_CHOICES = (32, 24, 16, 12, 8, 6, 4, 3, 2)
+_DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 200 us at a time
+_MIN_INTERVAL_SYMBOLS = 16
+_log = logging.getLogger(__name__)
+
+
+class FrontEnd(ABC):
+    """Turns groups of channels into energies, in units of one channel's noise.
+
+    The order of calls is ``survey`` (unless its result is stored), ``prime``, and then in each interval ``measure``
+    any number of times and ``finish`` once the decision is out.
+    """
+
+    slots: int
+    """K. A slot includes the time that the radio takes to settle."""
+    samples_per_test: float
+    """M."""
+    receiver_noise = 0.0
+    windows: list[list[int]] | None = None
+    """For a filter bank, the sets of channels that one slot measures."""
+    tx_rate_hz: float | None = None
+    isolated_tests = False
+    """Whether each test has its own samples, so that one that clips casts no doubt on the others."""
+
+    def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
+        self.sampler = sampler
+        self.band = band
+        self.interval_s = interval_s
+        self.settings = settings
+        self.min_snr = from_db(settings.sensing.min_snr_db)
+        symbols = interval_s * band.channel_width_hz
+        if symbols < _MIN_INTERVAL_SYMBOLS:
+            raise InputError(
+                f"an interval of {format_s(interval_s)} is too short to tell channels of "
+                f"{format_hz(band.channel_width_hz)} apart; "
+                f"give --interval at least {format_s(_MIN_INTERVAL_SYMBOLS / band.channel_width_hz)}"
+            )
+        self._span = min(SPAN, int(symbols) // 8)
+        relearn_s = settings.noise.relearn_s
+        self._patience = np.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * interval_s))
+        self._intervals = 0
+
+    @property
+    @abstractmethod
+    def survey_size(self) -> int:
+        """The length of ``survey``'s result."""
+
+    @abstractmethod
+    def survey(self) -> Floats:
+        """Measure the noise before the first interval."""
+
+    @abstractmethod
+    def prime(self, levels: Floats) -> None:
+        """Start from a survey."""
+
+    @abstractmethod
+    def measure(self, groups: list[list[int]]) -> Floats:
+        """One energy for each group, or NaN where the samples or the noise floor are in doubt."""
+
+    @abstractmethod
+    def _refit(self) -> None:
+        """Update the noise floor."""
+
+    def finish(self) -> None:
+        """Do the work that can wait until the decision is out."""
+        self._intervals += 1
+        if self._intervals % REFIT_INTERVALS == 0:
+            self._refit()
+
+    def problem(self) -> Problem:
+        """The planning problem that this front end poses."""
+        return self._problem(self.slots, self.samples_per_test)
+
+    def _problem(self, slots: int, samples: float) -> Problem:
+        sensing = self.settings.sensing
+        return Problem(
+            horizon=slots,
+            idle_prior=np.full(self.band.channels, sensing.idle_prior),
+            reward=sensing.reward,
+            penalty=sensing.penalty,
+            noise=1.0,
+            min_signal=self.min_snr,
+            max_group=sensing.max_group,
+            samples_per_test=max(1.0, samples),
+            receiver_noise=self.receiver_noise,
+        )
+
+    def _choose_slots(
+        self,
+        samples_in: Callable[[float], float],
+        overhead_s: float = 0.0,
+        planner: Planner = plan_greedy,
+        most: int = 32,
+    ) -> int:
+        """The K whose plan earns most per interval. ``samples_in`` gives M for a dwell, or 0 if it is too short."""
+        sensing = self.settings.sensing
+        min_dwell_s = (
+            min(_DEFAULT_DWELL_S, self.interval_s / 16) if sensing.min_dwell_s is None else sensing.min_dwell_s
+        )
+        idle = np.full(self.band.channels, min(sensing.idle_prior, 0.999 / (1 + sensing.reward / sensing.penalty)))
+        best: tuple[float, int, float] | None = None
+        for slots in [sensing.slots] if sensing.slots else [k for k in _SLOT_CHOICES if k <= most]:
+            dwell_s = self.interval_s / slots - overhead_s
+            if dwell_s < (1 - 1e-9) * (sensing.min_dwell_s or 0.0 if sensing.slots else min_dwell_s):
+                continue
+            if samples := samples_in(dwell_s):
+                plan = planner(self._problem(slots, samples), idle)
+                if best is None or plan.utility / slots > best[0]:
+                    best = plan.utility / slots, slots, min(plan.false_alarm, default=1.0)
+        if best is None:
+            dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.band.channel_width_hz)
+            needed_s = (sensing.slots or 2) * (overhead_s + dwell_s)
+            raise InputError(
+                f"an interval of {format_s(self.interval_s)} has no room for {sensing.slots or 2} slots: each needs "
+                f"{format_s(dwell_s)} of samples and {format_s(overhead_s)} for the radio. "
+                f"Give --interval {format_s(1.1 * needed_s).replace(' ', '')} or more"
+            )
+        if best[2] > 0.5:
+            _log.warning("The interval is too short for so low a --min-snr: most idle channels will be called busy.")
+        return best[1]

@@ -1,0 +1,79 @@
+"""The digital front end: the radio samples the whole band, and software folds it."""
+
+import numpy as np
+
+from sdr_sense._jit import Floats
+from sdr_sense._settings import Settings
+from sdr_sense.dsp._filterbank import BINS_PER_CHANNEL, Welch
+from sdr_sense.dsp._fold import Fold
+from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
+from sdr_sense.frontends._floor import WindowFloor
+from sdr_sense.frontends._sampler import Sampler
+from sdr_sense.frontends._tuning import one_window
+from sdr_sense.model._band import Band
+from sdr_sense.policies._plan import pack
+
+_MIN_OUTPUTS = 4
+_BATCH_SAMPLES = 1 << 16
+
+
+class Digital(FrontEnd):
+    """Tones are weighted so that every folded channel brings the same noise."""
+
+    def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
+        super().__init__(sampler, band, interval_s, settings)
+        window = one_window(sampler.radio, band, settings.radio)
+        rate_hz, width_hz = sampler.radio.sample_rate_hz, band.channel_width_hz
+        offsets_hz = band.centers_hz - window.center_hz
+        step = max(1, round(rate_hz / width_hz))
+        usable = 1 - self._span / (width_hz * interval_s)  # the filter fills once in an interval
+
+        def outputs_in(dwell_s: float) -> int:
+            outputs = int(min(dwell_s * usable * rate_hz, MAX_DWELL_SAMPLES) / step)
+            return outputs if outputs >= _MIN_OUTPUTS else 0
+
+        self.slots = self._choose_slots(outputs_in)
+        self._fold = Fold(rate_hz, width_hz, offsets_hz, outputs_in(interval_s / self.slots), self._span)
+        self.samples_per_test = self._fold.independent_samples
+        # The floor comes from a spectrum of each interval's first samples: between 3 and 15 segments.
+        segment = BINS_PER_CHANNEL * rate_hz / width_hz
+        looked = min(max(self._fold.stride, 2.2 * segment, 256), max(8 * segment, 1024), interval_s * rate_hz / 2)
+        self._welch = Welch(rate_hz, width_hz, int(looked))
+        self._floor = WindowFloor(
+            sampler, self._welch, offsets_hz, width_hz, self.min_snr, self._patience, settings.noise.floor_dbfs
+        )
+        self._dip: float | None = None
+        self._fold.energies(np.zeros(self._fold.lead, np.complex64), pack([]), np.ones(1))  # compile now
+
+    @property
+    def survey_size(self) -> int:
+        return self._floor.cells
+
+    def survey(self) -> Floats:
+        return self._floor.survey()
+
+    def prime(self, levels: Floats) -> None:
+        self._floor.prime(levels)
+
+    def measure(self, groups: list[list[int]]) -> Floats:
+        fold, members = self._fold, pack(groups)
+        energies = np.full(len(groups), np.nan)
+        batch = max(1, (MAX_DWELL_SAMPLES if self.sampler.radio.traits.live else _BATCH_SAMPLES) // fold.stride)
+        for first in range(0, len(groups), batch):
+            tests = members[first : first + batch]
+            count = max(fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None else 0)
+            samples = self.sampler.take(count, overlap=fold.lead)
+            if samples is None:
+                return np.full(len(groups), np.nan)
+            if self._dip is None:
+                self._dip = self._floor.observe(self._welch.spectrum(samples))
+            if self._floor.channels is not None:
+                energies[first : first + batch] = fold.energies(samples, tests, self._floor.channels**-0.5) / self._dip
+        return energies
+
+    def finish(self) -> None:
+        self._dip = None
+        super().finish()
+
+    def _refit(self) -> None:
+        self._floor.refit()

@@ -1,0 +1,113 @@
+"""The noise floor of one tuned window."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from sdr_sense._jit import Floats
+from sdr_sense._units import from_db
+from sdr_sense.dsp._filterbank import Welch, band_means
+from sdr_sense.dsp._noise import FloorTracker, quiet_levels
+from sdr_sense.dsp._passband import RINGS, fit_passband
+from sdr_sense.frontends._base import REFIT_INTERVALS
+from sdr_sense.frontends._sampler import Sampler
+
+_FEWEST_LOOKS, _MOST_LOOKS = 32, 256
+_NEAR_S, _FAR_S = 2.0, 60.0  # how far a recording is read ahead
+_DIP = 0.75
+_DROPOUT = 0.1
+
+
+class WindowFloor:
+    """Tracks the floor in cells across the whole sample rate, and reports it for the window's channels.
+
+    Floors are spectral densities, scaled as ``Welch`` scales them.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        welch: Welch,
+        offsets_hz: Floats,
+        width_hz: float,
+        min_snr: float,
+        patience: float,
+        fixed_dbfs: float | None,
+    ) -> None:
+        self._sampler, self._welch, self._min_snr = sampler, welch, min_snr
+        rate_hz = welch.rate_hz
+        self.cells = 2 * RINGS * math.ceil(rate_hz / width_hz / RINGS)  # at least two to a channel
+        edges = welch.edges(np.linspace(-rate_hz / 2, rate_hz / 2, self.cells + 1))
+        self._cell_edges = edges[:-1].copy(), edges[1:].copy()
+        lows = ((offsets_hz - width_hz / 2) / rate_hz + 0.5) * self.cells
+        self._channel_edges = lows, lows + width_hz / rate_hz * self.cells
+        self._shape = welch.independent_samples(rate_hz / self.cells)
+        self._median = float(gammaincinv(self._shape, 0.5) / self._shape)
+        self._dip = min(_DIP, math.exp(-6 / math.sqrt(self._shape * self.cells)))
+        self._quantisation = sampler.radio.traits.quantum**2 / 6
+        # Enough looks that three standard errors are an eighth of the weakest signal's step.
+        wanted = (1.2 * 3 * 8 / math.log1p(min_snr)) ** 2 / self._shape
+        self._looks = int(min(max(wanted, _FEWEST_LOOKS), _MOST_LOOKS))
+        refits = self._looks // REFIT_INTERVALS
+        self._tracker = FloorTracker(self.cells, self._looks, self._shape, min_snr, self._fit, patience, refits)
+        self._fixed = fixed_dbfs is not None
+        self.channels: Floats | None = None
+        """Each channel's floor, or None while it is not known."""
+        if fixed_dbfs is not None:
+            self.channels = np.full(len(offsets_hz), from_db(fixed_dbfs) * rate_hz / width_hz)
+
+    def survey(self) -> Floats:
+        """The quiet level of each cell, or NaN if no samples were usable."""
+        duration_s = self._sampler.radio.traits.duration_s
+        levels = self._levels(min(duration_s, _NEAR_S))
+        if _NEAR_S < duration_s < math.inf:  # the first seconds may all be one transmission, or one gap
+            far = self._levels(min(duration_s, _FAR_S))
+            levels = np.where(np.isnan(levels) | (far * (1 + self._min_snr) ** 0.8 < levels), far, levels)
+        return levels
+
+    def prime(self, levels: Floats) -> None:
+        """Start from a survey."""
+        self._tracker.prime(levels)
+        self._publish()
+
+    def observe(self, spectrum: Floats) -> float:
+        """Remember a spectrum, and return the factor by which the floor lies lower right now.
+
+        A strong signal can compress a receiver, which lowers noise and weak signals alike. The factor is NaN, and
+        a flag is raised, if the floor is unknown or the samples are far too weak to be noise.
+        """
+        if self._fixed:
+            return 1.0
+        look = band_means(spectrum, *self._cell_edges)
+        self._tracker.add(look)
+        if self._tracker.floor is None:
+            self._sampler.flags.add("warming_up")
+            return math.nan
+        if self._tracker.holding:
+            self._sampler.flags.add("noise_jump")
+        ratio = float(np.partition(look / self._tracker.floor, self.cells // 2)[self.cells // 2]) / self._median
+        if ratio < _DROPOUT:
+            self._sampler.flags.add("dropout")
+            return math.nan
+        return ratio if ratio < self._dip else 1.0
+
+    def refit(self) -> None:
+        """Update the floor from the latest spectra."""
+        self._tracker.refit()
+        self._publish()
+
+    def _publish(self) -> None:
+        if self._tracker.floor is not None and not self._fixed:
+            self.channels = band_means(self._tracker.floor, *self._channel_edges)
+
+    def _fit(self, levels: Floats, scatter: float) -> Floats:
+        return fit_passband(levels, scatter, self._min_snr, self._quantisation)
+
+    def _levels(self, span_s: float) -> Floats:
+        welch = self._welch
+        look_s = welch.samples / welch.rate_hz
+        count = max(1, min(self._looks, int(span_s / look_s)))
+        blocks = (self._sampler.look(welch.samples, t) for t in np.linspace(0, max(0, span_s - look_s), count).tolist())
+        looks = [band_means(welch.spectrum(block), *self._cell_edges) for block in blocks if block is not None]
+        return quiet_levels(np.array(looks), self._shape) if looks else np.full(self.cells, np.nan)
