@@ -23,9 +23,9 @@ from sdr_sense.hardware.sim._scene import Scene, band_scene
 from sdr_sense.model._band import Band
 from sdr_sense.model._problem import MAX_CHANNELS
 
-_SIM_BAND = Band(915e6, 32, 200e3)
+_SIM_BAND = Band(915e6, 32, 100e3)
 _DEFAULT_CHANNELS = 16
-_DEFAULT_INTERVAL_S = 0.02
+_DEFAULT_INTERVAL_S = 0.04  # a desktop can stall a process for 10 to 20 ms
 _DEFAULT_SYMBOLS = 512  # in an interval, for narrow channels
 _log = logging.getLogger(__name__)
 

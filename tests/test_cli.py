@@ -20,27 +20,27 @@ PROBLEM = {"horizon": 10, "idle_prior": [0.8] * 4, "reward": 1, "penalty": 5, "n
 
 def test_a_plain_subscriber_gets_every_decision_and_the_status():
     endpoint = free_endpoint()
-    with plain_subscriber(endpoint) as receive, running("run", "--publish", endpoint, "--intervals", 60) as sensor:
+    with plain_subscriber(endpoint) as receive, running("run", "--publish", endpoint, "--intervals", 30) as sensor:
         messages = []
         while not messages or messages[-1][1].get("state") != "stopped":
             messages.append(receive())
         assert "Against the simulator's truth" in sensor.communicate()[1]
         assert sensor.returncode == 0
     decisions = [message for topic, message in messages if topic == "decision"]
-    assert [decision["seq"] for decision in decisions] == list(range(60))
+    assert [decision["seq"] for decision in decisions] == list(range(30))
     assert any(len(test["channels"]) > 1 for decision in decisions for test in decision["tests"])
     for decision in decisions:
         assert decision["start_s"] < decision["sensed_s"] < decision["end_s"]
         assert decision["idle"] == [i for i, state in enumerate(decision["states"]) if state == "I"]
     status = messages[-1][1]
-    assert (status["settings"]["sensing"]["front_end"], status["counters"]["intervals"]) == ("analog", 60)
+    assert (status["settings"]["sensing"]["front_end"], status["counters"]["intervals"]) == ("analog", 30)
 
 
 def test_a_decision_that_comes_late_is_flagged_expired_and_offers_nothing():
     with sensor_for("--pace", "--intervals", 3, "--seed", 1) as sensor:
         decisions = sensor.decisions()
         next(decisions)
-        time.sleep(0.1)
+        time.sleep(0.15)
         late = next(decisions)
     assert "late" in late.flags
     assert late.expires_unix_ns < time.time_ns() - 50_000_000
@@ -83,7 +83,7 @@ def test_a_terminal_shows_the_channel_map_and_progress():
             while chunk := os.read(reader, 65536):
                 screen += chunk
     os.close(reader)
-    assert b"911.9 MHz" in screen
+    assert b"913.45 MHz" in screen
     assert b"5 of 5 intervals" in screen
 
 

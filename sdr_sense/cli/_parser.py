@@ -53,7 +53,7 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
     add("--channels", dest="band.channels", metavar="N", type=int, help="the number of channels")
     add("--channel-width", dest="band.channel_width_hz", metavar="HZ", help="such as 200k")
     add("--front-end", dest="sensing.front_end", metavar="NAME", help="analog (default on sim), digital or filterbank")
-    add("--interval", dest="sensing.interval_s", metavar="TIME", help="the coherence interval (default 20ms)")
+    add("--interval", dest="sensing.interval_s", metavar="TIME", help="the coherence interval (default 40ms)")
     add("--min-snr", dest="sensing.min_snr_db", metavar="DB", help="the weakest signal over a channel's noise (6)")
     add("--seed", dest="run.seed", metavar="N", type=int, help="seed everything random")
 

@@ -10,10 +10,10 @@ two steady carriers in folded channels cannot cancel. It is smooth, so it splatt
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sdr_sense._jit import Floats, Ints, Samples, kernel
 
+_BLOCK = 64
 _BUFFER_SYMBOLS = 128  # puts every tone within 0.4% of a channel's width of its place
 
 
@@ -25,7 +25,7 @@ class ToneSynth:
         symbols = 2 * math.ceil(min(dwell, _BUFFER_SYMBOLS) * self._sways / 2)
         self.length = 2 * round(symbols * rate_hz / width_hz / 2)
         self._cycles = np.round(offsets_hz / rate_hz * self.length).astype(np.int64) % self.length
-        self._circle = np.exp(2j * np.pi * np.arange(self.length) / self.length)
+        self._circle = np.exp(2j * np.pi * np.arange(self.length) / self.length).astype(np.complex64)
         self._sway_tables: dict[int, Samples] = {}
 
     def waveform(self, group: Ints, amplitudes: Floats) -> Samples:
@@ -48,13 +48,13 @@ class ToneSynth:
 
 
 @kernel
-def _synthesise(circle: NDArray[np.complex128], cycles: Ints, amplitudes: Floats, sway: Samples) -> Samples:
+def _synthesise(circle: Samples, cycles: Ints, amplitudes: Floats, sway: Samples) -> Samples:
     out = np.zeros(len(circle), np.complex64)
     for j in range(len(cycles)):
-        at = 0
-        for n in range(len(circle)):
-            out[n] += amplitudes[j] * circle[at] * sway[j, n]
-            at += cycles[j]
-            if at >= len(circle):
-                at -= len(circle)
+        fine = circle[np.arange(_BLOCK) * cycles[j] % len(circle)]
+        for first in range(0, len(circle), _BLOCK):
+            turn = circle[first * cycles[j] % len(circle)] * np.complex64(amplitudes[j])
+            target, swaying = out[first : first + _BLOCK], sway[j, first:]
+            for n in range(len(target)):
+                target[n] += turn * fine[n] * swaying[n]
     return out
