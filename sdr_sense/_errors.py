@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A failure while running. The command line exits with status 1."""
+
+
+class RadioFault(RunError):
+    """A physical radio stopped working. Once a run has begun, the sensor reports this and reconnects."""

@@ -5,13 +5,14 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Self
 
 import msgspec
 import numpy as np
 
 from sdr_sense._controller import Controller, Outcome
+from sdr_sense._errors import InputError, RadioFault
 from sdr_sense._jit import Floats
 from sdr_sense._source import Source, stored_settings
 from sdr_sense._units import format_hz, format_s
@@ -20,6 +21,7 @@ from sdr_sense.frontends._base import FrontEnd
 from sdr_sense.frontends._digital import Digital
 from sdr_sense.frontends._filterbank import Filterbank
 from sdr_sense.frontends._sampler import Sampler, Stopped
+from sdr_sense.hardware.live._base import LiveRadio
 from sdr_sense.hardware.recording._radio import SpanRadio
 from sdr_sense.hardware.recording._session import SESSION_VERSION, Session
 from sdr_sense.hardware.recording._writer import Recorder, recording_paths
@@ -28,6 +30,8 @@ from sdr_sense.stream._publisher import Publisher
 
 FRONT_ENDS: dict[str | None, Callable[..., FrontEnd]] = {"analog": Analog, "digital": Digital, "filterbank": Filterbank}
 _ADVISORY = {"noise_jump"}  # flags that cast no doubt on an idle
+_SAMPLE_FAULTS = {"clipped", "dropout", "invalid", "overflow", "short_read", "silent", "underflow"}
+_FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
 _log = logging.getLogger(__name__)
 
 
@@ -38,6 +42,8 @@ class Sensor:
         self.source = source
         self.counters: Counter[str] = Counter(intervals=0, tests=0, idle=0, late=0)
         self._late_on_record = set(source.session.late if source.session else ())
+        self._fault: RadioFault | None = None
+        self._backoff_s = _FIRST_BACKOFF_S
         settings = source.settings
         with ExitStack() as resources:
             resources.enter_context(source.radio)
@@ -58,26 +64,32 @@ class Sensor:
             if settings.run.record:
                 self._sampler.recorder = Recorder(settings.run.record, source.radio, self._session(levels))
                 resources.callback(self._sampler.recorder.close)
+                resources.callback(source.radio.stop_tx)  # before the recording, which can take a while to finish
             self._announce()
             self._resources = resources.pop_all()
 
     @property
     def intervals(self) -> float:
         """How many intervals the run will last; infinite if it has no end."""
-        radio, limit = self.source.radio, self.source.settings.run.intervals
+        limit = self.source.settings.run.intervals
+        return min(math.inf if limit is None else limit, self._whole_intervals)
+
+    @property
+    def _whole_intervals(self) -> float:
+        radio = self.source.radio
         whole = (radio.traits.duration_s + 0.499 / radio.sample_rate_hz) // self.source.interval_s
-        return min(math.inf if limit is None else limit, whole if math.isfinite(whole) else math.inf)
+        return whole if math.isfinite(whole) else math.inf
 
     def decisions(self) -> Iterator[Decision]:
         """Run until the input or the intervals end, or a stop is asked for. Each decision is out when yielded."""
         self._publisher.wait_for_joiners()
         self._publisher.report("running")
         self._sampler.start_clock()
-        seq, intervals, interval_s = 0, self.intervals, self.source.interval_s
-        try:
-            while seq < intervals:
-                self._sampler.begin(seq * interval_s)
-                outcome = self._controller._decide(self.front_end.measure)
+        radio, limit, whole = self.source.radio, self.intervals, self._whole_intervals
+        seq = 0
+        with suppress(Stopped):
+            while self.counters["intervals"] < limit and seq < whole:
+                outcome = self._sense(seq)
                 decision = self._decision(seq, outcome)
                 self._publisher.decide(decision)
                 self._count(decision)
@@ -86,9 +98,48 @@ class Sensor:
                 self.front_end.finish()
                 if self._sampler.recorder is not None:
                     self._sampler.recorder.end_interval(seq, decision.end_s, "late" in decision.flags)
-                seq += 1
-        except Stopped:
-            return
+                if self._fault is not None and isinstance(radio, LiveRadio):
+                    if self.counters["intervals"] >= limit:
+                        raise self._fault
+                    self._reconnect(radio)
+                following = self._following(seq)
+                self._controller._skip(following - seq - 1)
+                self.counters["skipped"] += following - seq - 1
+                seq = following
+
+    def _following(self, seq: int) -> int:
+        """The next interval to sense. A live radio's past is gone, so intervals that are half over are skipped."""
+        radio, interval_s = self.source.radio, self.source.interval_s
+        if isinstance(radio, SpanRadio):
+            span = radio.upcoming
+            return max(seq + 1, int(self._whole_intervals if span is None else span.seq))
+        return max(seq + 1, round(self._sampler.now_s() / interval_s)) if radio.traits.live else seq + 1
+
+    def _sense(self, seq: int) -> Outcome:
+        try:
+            self._sampler.begin(seq * self.source.interval_s, seq)
+            if self._fault is None:
+                return self._controller._decide(self.front_end.measure)
+        except RadioFault as fault:
+            _log.warning(f"{fault}. Reconnecting.")
+            self._fault = fault
+            self._publisher.report("fault", str(fault))
+        self._sampler.flags.add("fault")
+        return self._controller._decide(lambda groups: [math.nan] * len(groups))
+
+    def _reconnect(self, radio: LiveRadio) -> None:
+        """Try once, after a wait that doubles. The wait also lets the fault out, since closing a radio can crash."""
+        self._sampler.wait_until(self._sampler.now_s() + self._backoff_s, attend=False)
+        self._backoff_s = min(2 * self._backoff_s, _LONGEST_BACKOFF_S)
+        try:
+            radio.reconnect()
+        except (RadioFault, InputError) as fault:
+            self._fault = RadioFault(str(fault))
+            radio.close()
+        else:
+            _log.info("The radio is back.")
+            self._fault = None
+            self.counters["reconnects"] += 1
 
     def _decision(self, seq: int, outcome: Outcome) -> Decision:
         band, sampler, interval_s = self.source.band, self._sampler, self.source.interval_s
@@ -122,6 +173,13 @@ class Sensor:
         self.counters["idle"] += len(decision.idle)
         for flag in self._sampler.flags:
             self.counters[flag] += 1
+        if isinstance(self.source.radio, LiveRadio):
+            self.counters.update(self.source.radio.counters)
+            self.source.radio.counters.clear()
+        if self._fault is None:
+            faults = ", ".join(sorted(self._sampler.flags & _SAMPLE_FAULTS))
+            self._publisher.report("fault" if faults else "running", f"bad samples: {faults}" if faults else None)
+            self._backoff_s = _FIRST_BACKOFF_S
 
     def _survey(self) -> Floats:
         session = self.source.session
@@ -144,7 +202,9 @@ class Sensor:
             survey=levels.tolist(),
             clip_level=traits.clip_level,
             quantum=traits.quantum,
-            spans_only=traits.live or self.front_end.isolated_tests,
+            spans_only=traits.live or self.front_end.isolated_tests or isinstance(self.source.radio, SpanRadio),
+            direct_conversion=traits.direct_conversion,
+            costs=self.front_end.costs,
             tx_rate_hz=self.front_end.tx_rate_hz,
         )
 
@@ -154,6 +214,13 @@ class Sensor:
         in_force["radio"] |= {"sample_rate_hz": source.radio.sample_rate_hz, "gain_db": source.radio.gain_db}
         in_force["sensing"]["slots"] = front_end.slots
         self._publisher.settings = in_force
+        if source.radio.traits.live:
+            windows = len(front_end.windows or [0])
+            _log.info(
+                f"The radio runs at {format_hz(source.radio.sample_rate_hz)} with a gain of {source.radio.gain_db:g} dB"
+                f"{f', hopping over {windows} windows' if windows > 1 else ''}. "
+                f"Settling and transfer take {format_s(front_end.costs.overhead_s)} a block."
+            )
         _log.info(
             f"Sensing {source.band.channels} channels of {format_hz(source.band.channel_width_hz)} around "
             f"{format_hz(source.band.center_hz)} on {source.settings.radio.device} with {sensing.front_end} and "

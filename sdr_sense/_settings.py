@@ -28,6 +28,8 @@ class RadioSettings(Section, frozen=True):
     tuned_hz: Frequency | None = None
     format: Text | None = None
     stream: Annotated[int, Meta(ge=0, le=1023)] | None = None
+    antenna: Text | None = None
+    settle_s: Annotated[float, Meta(ge=0, le=1)] = 0.002
 
 
 class BandSettings(Section, frozen=True):

@@ -11,10 +11,13 @@ from msgspec.structs import replace
 
 from sdr_sense._config import Table, load_settings
 from sdr_sense._errors import InputError
-from sdr_sense._settings import BandSettings, FrontEndName, Settings
+from sdr_sense._settings import BandSettings, FrontEndName, RadioSettings, Settings
 from sdr_sense._units import format_hz, format_s
 from sdr_sense.frontends._tuning import USABLE_SHARE
 from sdr_sense.hardware._radio import Radio
+from sdr_sense.hardware.live._base import LiveRadio
+from sdr_sense.hardware.live._pluto import PlutoRadio
+from sdr_sense.hardware.live._soapy import SoapyRadio
 from sdr_sense.hardware.recording._open import Recording, open_recording
 from sdr_sense.hardware.recording._radio import RecordingRadio, SpanRadio
 from sdr_sense.hardware.recording._session import Session, session_of
@@ -26,6 +29,7 @@ from sdr_sense.model._problem import MAX_CHANNELS
 _SIM_BAND = Band(915e6, 32, 100e3)
 _DEFAULT_CHANNELS = 16
 _DEFAULT_INTERVAL_S = 0.04  # a desktop can stall a process for 10 to 20 ms
+_LIVE_INTERVAL_S = 0.1
 _DEFAULT_SYMBOLS = 512  # in an interval, for narrow channels
 _log = logging.getLogger(__name__)
 
@@ -53,7 +57,15 @@ def open_source(layers: Sequence[Table]) -> Source:
             return _open_sim(settings)
         case "file", path if path:
             return _open_file(path, settings, layers)
-    raise InputError(f"unknown radio {settings.radio.device!r}; --radio takes sim or file:PATH")
+        case "pluto" | "soapy", _:
+            return _open_live(settings)
+    raise InputError(f"unknown radio {settings.radio.device!r}; --radio takes sim, file:PATH, pluto:URI or soapy:ARGS")
+
+
+def open_live_radio(settings: RadioSettings) -> LiveRadio:
+    """Open ``pluto:URI`` or ``soapy:ARGS``."""
+    kind, _, address = settings.device.partition(":")
+    return (PlutoRadio if kind.strip().lower() == "pluto" else SoapyRadio)(address, settings)
 
 
 def stored_settings(settings: Settings) -> dict[str, Table]:
@@ -74,6 +86,20 @@ def _open_sim(settings: Settings) -> Source:
     radio = SimRadio(scene, settings.sim.adc_bits)
     radio.set_gain(settings.radio.gain_db or 0.0)
     return Source(radio, settings, band, interval_s, scene=scene)
+
+
+def _open_live(settings: Settings) -> Source:
+    given = settings.band
+    if given.center_hz is None:
+        raise InputError("a live radio needs a band: give --center, and usually --channels and --channel-width")
+    rate_hz = settings.radio.sample_rate_hz
+    channels = given.channels or _DEFAULT_CHANNELS
+    width_hz = given.channel_width_hz or (
+        USABLE_SHARE * rate_hz / (channels + 1) if rate_hz else _SIM_BAND.channel_width_hz
+    )
+    band = Band(given.center_hz, channels, width_hz)
+    settings, interval_s = _complete(settings, band, "filterbank", pace=True, interval_s=_LIVE_INTERVAL_S)
+    return Source(open_live_radio(settings.radio), settings, band, interval_s)
 
 
 def _open_file(path: str, settings: Settings, layers: Sequence[Table]) -> Source:
@@ -136,11 +162,11 @@ def _band_within(given: BandSettings, radio: Radio, real_valued: bool) -> Band:
     return Band(center_hz, channels, width_hz)
 
 
-def _complete(settings: Settings, band: Band, front_end: FrontEndName, pace: bool) -> tuple[Settings, float]:
+def _complete(
+    settings: Settings, band: Band, front_end: FrontEndName, pace: bool, interval_s: float = _DEFAULT_INTERVAL_S
+) -> tuple[Settings, float]:
     sensing, run = settings.sensing, settings.run
-    interval_s = sensing.interval_s or max(
-        _DEFAULT_INTERVAL_S, float(f"{_DEFAULT_SYMBOLS / band.channel_width_hz:.2g}")
-    )
+    interval_s = sensing.interval_s or max(interval_s, float(f"{_DEFAULT_SYMBOLS / band.channel_width_hz:.2g}"))
     completed = replace(
         settings,
         band=BandSettings(center_hz=band.center_hz, channels=band.channels, channel_width_hz=band.channel_width_hz),

@@ -31,6 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
     _run(command("run", "sense a band; with no options, a simulated one", runs_until_stopped=True))
     _listen(command("listen", "print the decisions of a running sensor", runs_until_stopped=True))
     _plan(command("plan", "plan one interval of a problem given as JSON"))
+    _radio_and_band(command("doctor", "check a radio and say what to change"))
     return parser
 
 
@@ -44,16 +45,21 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help="settings; options override them")
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any other setting")
     add = parser.add_argument_group("radio").add_argument
-    add("--radio", dest="radio.device", metavar="RADIO", help="sim (default) or file:PATH")
+    add("--radio", dest="radio.device", metavar="RADIO", help="sim (default), file:PATH, pluto:URI or soapy:driver=...")
     add("--sample-rate", dest="radio.sample_rate_hz", metavar="HZ", help="default: chosen from the band")
     add("--format", dest="radio.format", metavar="NAME", help="of a bare file: cu8, ci8, ci16_le, cf32_le, ...")
-    add("--gain", dest="radio.gain_db", metavar="DB", help="the receiver's gain")
+    add("--gain", dest="radio.gain_db", metavar="DB", help="the receiver's gain (default: chosen at start)")
     add = parser.add_argument_group("band and sensing").add_argument
     add("--center", dest="band.center_hz", metavar="HZ", help="the band's centre, such as 915M or 2.4GHz")
     add("--channels", dest="band.channels", metavar="N", type=int, help="the number of channels")
     add("--channel-width", dest="band.channel_width_hz", metavar="HZ", help="such as 200k")
     add("--front-end", dest="sensing.front_end", metavar="NAME", help="analog (default on sim), digital or filterbank")
-    add("--interval", dest="sensing.interval_s", metavar="TIME", help="the coherence interval (default 40ms)")
+    add(
+        "--interval",
+        dest="sensing.interval_s",
+        metavar="TIME",
+        help="the coherence interval (default 40ms; live 100ms)",
+    )
     add("--min-snr", dest="sensing.min_snr_db", metavar="DB", help="the weakest signal over a channel's noise (6)")
     add("--seed", dest="run.seed", metavar="N", type=int, help="seed everything random")
 

@@ -5,6 +5,7 @@ a channel's offset brings that channel to the IF.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -19,7 +20,8 @@ from sdr_sense.dsp._passband import fit_flat
 from sdr_sense.dsp._tones import ToneSynth
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
 from sdr_sense.frontends._sampler import Sampler
-from sdr_sense.frontends._tuning import USABLE_SHARE
+from sdr_sense.frontends._tuning import USABLE_SHARE, choose_gain, set_rate, tune
+from sdr_sense.hardware.live._base import LiveRadio
 from sdr_sense.model._band import Band
 from sdr_sense.policies._plan import pack
 
@@ -28,6 +30,7 @@ _MIN_OUTPUTS = 8
 _SURVEY_LOOKS = 4
 _SURVEY_OUTPUTS = 512
 _GAIN_LOOKS = 256
+_LONGEST_DELAY_S = 0.08
 _DEAF = 0.25  # of the folded noise
 _ONLY = pack([[0]])
 
@@ -47,28 +50,47 @@ class Analog(FrontEnd):
             )
         if settings.noise.floor_dbfs is not None:
             raise InputError("noise.floor_dbfs is for digital and filterbank; the analog front end measures its floor")
-        rate_hz = radio.set_sample_rate(settings.radio.sample_rate_hz or 2 * width_hz)
-        if rate_hz < 2 * width_hz * (1 - 1e-9):
-            raise InputError(f"the analog front end needs a sample rate of at least {format_hz(2 * width_hz)}")
+        # The channel is received beside a real radio's DC spike.
+        offset_hz, least_hz = (width_hz, 3.5 * width_hz) if radio.traits.direct_conversion else (0.0, 2 * width_hz)
+        set_rate(radio, 2 * (width_hz + offset_hz), least_hz, settings.radio.sample_rate_hz)
         if_hz = settings.analog.if_hz
-        offset_hz = if_hz - radio.tune(if_hz)
+        if radio.traits.live and if_hz >= band.center_hz - band.width_hz:
+            raise InputError(f"analog.if_hz, {format_hz(if_hz)}, must lie well below the band")
+        tune(radio, if_hz - offset_hz, width_hz)
         # One more tone beyond each end of the band lets the survey see noise even if every channel is busy.
         tones_hz = (np.arange(band.channels + 2) - (band.channels + 1) / 2) * width_hz
         wanted_hz = max((band.channels + 2) / USABLE_SHARE, band.channels + 6) * width_hz
         self.tx_rate_hz = radio.prepare_tx(band.center_hz - if_hz, wanted_hz, settings.analog.tx_gain_db)
+        rate_hz = radio.sample_rate_hz
+        if rate_hz < least_hz * (1 - 1e-6):
+            raise InputError(f"the analog front end needs a sample rate of at least {format_hz(least_hz)}")
+        if self.tx_rate_hz < 0.9 * wanted_hz:
+            raise InputError(
+                f"the tones need a TX rate of {format_hz(wanted_hz)}; the radio gives {format_hz(self.tx_rate_hz)}"
+            )
         step = round(rate_hz / width_hz)
+        self._amplitudes = np.full(len(tones_hz), _PEAK / min(settings.sensing.max_group, band.channels))
+        self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, _SURVEY_OUTPUTS)
+        size = min(settings.sensing.max_group, band.channels)
+        groups = np.array_split(np.arange(1, band.channels + 1), -(-band.channels // size))
+        changes = [partial(self._send, group) for group in groups]
+        choose_gain(sampler, settings.radio.gain_db, changes)
+        if isinstance(radio, LiveRadio):
+            radio.tone_delay_s = self._tone_delay_s(
+                groups[0], Fold(rate_hz, width_hz, np.array([offset_hz]), 64, self._span)
+            )
+        self.costs = sampler.costs(changes[:9])
 
         def outputs_in(dwell_s: float) -> int:
             outputs = int(min(dwell_s * rate_hz, MAX_DWELL_SAMPLES) / step) - self._span
             return outputs if outputs >= _MIN_OUTPUTS else 0
 
         self.slots = self._choose_slots(outputs_in)
-        outputs = outputs_in(interval_s / self.slots)
+        outputs = outputs_in(self._dwell_s(self.slots))
         self._filter = Fold(rate_hz, width_hz, np.array([offset_hz]), outputs, self._span)
         self._survey_filter = Fold(rate_hz, width_hz, np.array([offset_hz]), max(outputs, _SURVEY_OUTPUTS), self._span)
         self.samples_per_test = self._filter.independent_samples
         self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, outputs)
-        self._amplitudes = np.full(len(tones_hz), _PEAK / min(settings.sensing.max_group, band.channels))
         self._unit = 1.0
         self._gain = FloorTracker(
             1, _GAIN_LOOKS, self.samples_per_test, self.min_snr, lambda x, _: x, self._patience, 16
@@ -133,6 +155,24 @@ class Analog(FrontEnd):
         if self._gain.holding:
             flags.add("noise_jump")
         return energies
+
+    def _tone_delay_s(self, group: Ints, fold: Fold) -> float:
+        """Switch the tones on and off, and see for how long the mixer's output lags behind. Adds half as margin."""
+        rate_hz = self.sampler.radio.sample_rate_hz
+        bins = max(16, int(min(_LONGEST_DELAY_S * rate_hz, 1 << 19)) // fold.stride)
+        traces = []
+        for tones in (group, group[:0], group):
+            self._send(tones)
+            samples = self.sampler.look(fold.lead + bins * fold.stride, 0.0)
+            if samples is not None:
+                traces.append(fold.energies(samples, pack([[0]] * bins), np.ones(1)))
+        if len(traces) < 3:
+            return 0.0
+        off, on = traces[1], traces[2]
+        low, high = float(np.median(off[bins // 2 :])), float(np.quantile(on[bins // 2 :], 0.1))
+        middle = math.sqrt(low * high)
+        lag = max(np.argmax(off < middle), np.argmax(on > middle)) if high > 2 * low else 0
+        return float(1.5 * lag * fold.stride / rate_hz)
 
     def _send(self, tones: Ints) -> None:
         self.sampler.transmit(self._synth.waveform(tones, self._amplitudes))

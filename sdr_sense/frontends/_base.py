@@ -12,6 +12,7 @@ from sdr_sense._settings import Settings
 from sdr_sense._units import format_hz, format_s, from_db
 from sdr_sense.dsp._fold import SPAN
 from sdr_sense.frontends._sampler import Sampler
+from sdr_sense.hardware._radio import Costs
 from sdr_sense.model._band import Band
 from sdr_sense.model._problem import Problem
 from sdr_sense.policies._greedy import plan_greedy
@@ -19,7 +20,7 @@ from sdr_sense.policies._plan import Planner
 
 REFIT_INTERVALS = 4
 MAX_DWELL_SAMPLES = 1 << 21
-_SLOT_CHOICES = (32, 24, 16, 12, 8, 6, 4, 3, 2)
+_SLOT_CHOICES = (512, 256, 128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 _DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 200 us at a time
 _MIN_INTERVAL_SYMBOLS = 16
 _log = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ class FrontEnd(ABC):
     windows: list[list[int]] | None = None
     """For a filter bank, the sets of channels that one slot measures."""
     tx_rate_hz: float | None = None
+    costs = Costs()
     isolated_tests = False
     """Whether each test has its own samples, so that one that clips casts no doubt on the others."""
 
@@ -106,10 +108,12 @@ class FrontEnd(ABC):
             receiver_noise=self.receiver_noise,
         )
 
+    def _dwell_s(self, slots: int) -> float:
+        return self.costs.dwell_s(self.interval_s / slots)
+
     def _choose_slots(
         self,
         samples_in: Callable[[float], float],
-        overhead_s: float = 0.0,
         planner: Planner = plan_greedy,
         most: int = 32,
     ) -> int:
@@ -121,7 +125,7 @@ class FrontEnd(ABC):
         idle = np.full(self.band.channels, min(sensing.idle_prior, 0.999 / (1 + sensing.reward / sensing.penalty)))
         best: tuple[float, int, float] | None = None
         for slots in [sensing.slots] if sensing.slots else [k for k in _SLOT_CHOICES if k <= most]:
-            dwell_s = self.interval_s / slots - overhead_s
+            dwell_s = self._dwell_s(slots)
             if dwell_s < (1 - 1e-9) * (sensing.min_dwell_s or 0.0 if sensing.slots else min_dwell_s):
                 continue
             if samples := samples_in(dwell_s):
@@ -130,11 +134,11 @@ class FrontEnd(ABC):
                     best = plan.utility / slots, slots, min(plan.false_alarm, default=1.0)
         if best is None:
             dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.band.channel_width_hz)
-            needed_s = (sensing.slots or 2) * (overhead_s + dwell_s)
+            needed_s = (sensing.slots or 2) * (self.costs.overhead_s + self.costs.stretch * dwell_s)
             raise InputError(
                 f"an interval of {format_s(self.interval_s)} has no room for {sensing.slots or 2} slots: each needs "
-                f"{format_s(dwell_s)} of samples and {format_s(overhead_s)} for the radio. "
-                f"Give --interval {format_s(1.1 * needed_s).replace(' ', '')} or more"
+                f"{format_s(dwell_s)} of samples and {format_s(self.costs.overhead_s)} for the radio. "
+                f"Give --interval {format_s(1.5 * needed_s).replace(' ', '')} or more"
             )
         if best[2] > 0.5:
             _log.warning("The interval is too short for so low a --min-snr: most idle channels will be called busy.")

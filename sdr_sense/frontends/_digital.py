@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from sdr_sense._jit import Floats
+from sdr_sense._jit import Floats, Samples
 from sdr_sense._settings import Settings
 from sdr_sense.dsp._filterbank import BINS_PER_CHANNEL, Welch
 from sdr_sense.dsp._fold import Fold
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
 from sdr_sense.frontends._floor import WindowFloor
 from sdr_sense.frontends._sampler import Sampler
-from sdr_sense.frontends._tuning import one_window
+from sdr_sense.frontends._tuning import choose_gain, plan_windows
 from sdr_sense.model._band import Band
 from sdr_sense.policies._plan import pack
 
 _MIN_OUTPUTS = 4
 _BATCH_SAMPLES = 1 << 16
+_DC_MEMORY, _DC_WARM_UP = 50, 8  # blocks
 
 
 class Digital(FrontEnd):
@@ -22,7 +23,9 @@ class Digital(FrontEnd):
 
     def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
         super().__init__(sampler, band, interval_s, settings)
-        window = one_window(sampler.radio, band, settings.radio)
+        (window,) = plan_windows(sampler.radio, band, settings.radio, may_hop=False)
+        choose_gain(sampler, settings.radio.gain_db, [lambda: None])
+        self.costs = sampler.costs([lambda: None])
         rate_hz, width_hz = sampler.radio.sample_rate_hz, band.channel_width_hz
         offsets_hz = band.centers_hz - window.center_hz
         step = max(1, round(rate_hz / width_hz))
@@ -33,7 +36,7 @@ class Digital(FrontEnd):
             return outputs if outputs >= _MIN_OUTPUTS else 0
 
         self.slots = self._choose_slots(outputs_in)
-        self._fold = Fold(rate_hz, width_hz, offsets_hz, outputs_in(interval_s / self.slots), self._span)
+        self._fold = Fold(rate_hz, width_hz, offsets_hz, outputs_in(self._dwell_s(self.slots)), self._span)
         self.samples_per_test = self._fold.independent_samples
         # The floor comes from a spectrum of each interval's first samples: between 3 and 15 segments.
         segment = BINS_PER_CHANNEL * rate_hz / width_hz
@@ -43,6 +46,9 @@ class Digital(FrontEnd):
             sampler, self._welch, offsets_hz, width_hz, self.min_snr, self._patience, settings.noise.floor_dbfs
         )
         self._dip: float | None = None
+        self._dc_in_band = sampler.radio.traits.direct_conversion and np.abs(offsets_hz).min() < width_hz
+        self._dc, self._dc_blocks = 0j, 0
+        self._batch_samples = MAX_DWELL_SAMPLES if sampler.radio.traits.direct_conversion else _BATCH_SAMPLES
         self._fold.energies(np.zeros(self._fold.lead, np.complex64), pack([]), np.ones(1))  # compile now
 
     @property
@@ -58,18 +64,30 @@ class Digital(FrontEnd):
     def measure(self, groups: list[list[int]]) -> Floats:
         fold, members = self._fold, pack(groups)
         energies = np.full(len(groups), np.nan)
-        batch = max(1, (MAX_DWELL_SAMPLES if self.sampler.radio.traits.live else _BATCH_SAMPLES) // fold.stride)
+        batch = max(1, self._batch_samples // fold.stride)
         for first in range(0, len(groups), batch):
             tests = members[first : first + batch]
             count = max(fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None else 0)
             samples = self.sampler.take(count, overlap=fold.lead)
             if samples is None:
                 return np.full(len(groups), np.nan)
+            if self._dc_in_band:
+                samples = self._without_dc(samples)
             if self._dip is None:
                 self._dip = self._floor.observe(self._welch.spectrum(samples))
             if self._floor.channels is not None:
                 energies[first : first + batch] = fold.energies(samples, tests, self._floor.channels**-0.5) / self._dip
         return energies
+
+    def _without_dc(self, samples: Samples) -> Samples:
+        """Subtract the mean of earlier blocks. A carrier survives that unless it is phase-locked to the tuning."""
+        cleaned = samples - np.complex64(self._dc)
+        self._dc_blocks += 1
+        self._dc += complex(cleaned.mean()) / min(self._dc_blocks, _DC_MEMORY)
+        return cleaned if self._dc_blocks > _DC_WARM_UP else samples
+
+    def _dwell_s(self, slots: int) -> float:
+        return self.costs.dwell_s(self.interval_s) / slots  # the tests share one block
 
     def finish(self) -> None:
         self._dip = None

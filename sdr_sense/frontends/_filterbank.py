@@ -1,5 +1,7 @@
 """The filter-bank front end: every channel of a tuned window is measured at once."""
 
+from functools import partial
+
 import numpy as np
 
 from sdr_sense._jit import Floats
@@ -8,9 +10,11 @@ from sdr_sense.dsp._filterbank import BINS_PER_CHANNEL, Welch, band_means
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
 from sdr_sense.frontends._floor import WindowFloor
 from sdr_sense.frontends._sampler import Sampler
-from sdr_sense.frontends._tuning import one_window
+from sdr_sense.frontends._tuning import Window, choose_gain, plan_windows, tune
 from sdr_sense.model._band import Band
 from sdr_sense.policies._direct import WindowPlanner
+
+_TILT_DB_PER_HZ = 1e-8  # how fast a receiver's noise may change with its tuning
 
 
 class Filterbank(FrontEnd):
@@ -18,7 +22,11 @@ class Filterbank(FrontEnd):
 
     def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
         super().__init__(sampler, band, interval_s, settings)
-        self._windows = [one_window(sampler.radio, band, settings.radio)]
+        self._windows = plan_windows(sampler.radio, band, settings.radio, may_hop=True)
+        self.isolated_tests = len(self._windows) > 1
+        visits = [partial(self._visit, window) for window in self._windows]
+        choose_gain(sampler, settings.radio.gain_db, visits)
+        self.costs = sampler.costs(visits)
         self.windows = [window.channels for window in self._windows]
         rate_hz, width_hz = sampler.radio.sample_rate_hz, band.channel_width_hz
         shortest_s = min(2 * BINS_PER_CHANNEL / width_hz, interval_s / 2) * (1 - 1e-9)
@@ -30,8 +38,12 @@ class Filterbank(FrontEnd):
             return welch_for(dwell_s).independent_samples(width_hz) if dwell_s >= shortest_s else 0.0
 
         # One window takes a single slot, so a longer one costs little.
-        self.slots = self._choose_slots(samples_in, 0.0, WindowPlanner(self.windows), most=16)
-        self._welch = welch_for(interval_s / self.slots)
+        most = max(32, 4 * len(self._windows)) if self.isolated_tests else 16
+        self.slots = self._choose_slots(samples_in, WindowPlanner(self.windows), most)
+        self._welch = welch_for(self._dwell_s(self.slots))
+        centers_hz = np.array([window.center_hz for window in self._windows])
+        self._distances_db = _TILT_DB_PER_HZ * centers_hz
+        self._caps = np.ones(len(self._windows))
         self.samples_per_test = self._welch.independent_samples(width_hz)
         self._window_of = np.empty(band.channels, np.int64)
         self._floors, self._edges = [], []
@@ -52,21 +64,27 @@ class Filterbank(FrontEnd):
         return sum(floor.cells for floor in self._floors)
 
     def survey(self) -> Floats:
-        return np.concatenate([floor.survey() for floor in self._floors])
+        levels = []
+        for window, floor in zip(self._windows, self._floors, strict=True):
+            self._visit(window)
+            levels.append(floor.survey())
+        return np.concatenate(levels)
 
     def prime(self, levels: Floats) -> None:
         for floor, part in zip(self._floors, np.split(levels, len(self._floors)), strict=True):
             floor.prime(part)
+        self._compare_windows()
 
     def measure(self, groups: list[list[int]]) -> Floats:
         channels = [channel for (channel,) in groups]
         energies = np.full(self.band.channels, np.nan)
         for index in sorted(set(self._window_of[channels].tolist())):
             window, floor = self._windows[index], self._floors[index]
+            self._visit(window)
             samples = self.sampler.take(self._welch.samples)
             if samples is not None:
                 spectrum = self._welch.spectrum(samples)
-                dip = floor.observe(spectrum)
+                dip = min(floor.observe(spectrum), self._caps[index])
                 if floor.channels is not None:
                     energies[window.channels] = band_means(spectrum, *self._edges[index]) / (floor.channels * dip)
         return energies[channels]
@@ -74,3 +92,18 @@ class Filterbank(FrontEnd):
     def _refit(self) -> None:
         for floor in self._floors:
             floor.refit()
+        self._compare_windows()
+
+    def _visit(self, window: Window) -> None:
+        tune(self.sampler.radio, window.center_hz, self.band.channel_width_hz)
+
+    def _compare_windows(self) -> None:
+        """One signal can fill a whole window. So no window's floor may stand far above another's."""
+        levels_db = 10 * np.log10([floor.level for floor in self._floors])
+        known = np.isfinite(levels_db)
+        if self.isolated_tests and known.any():
+            tilt_db = self._distances_db
+            from_below = np.minimum.accumulate(levels_db - tilt_db) + tilt_db
+            from_above = np.minimum.accumulate((levels_db + tilt_db)[::-1])[::-1] - tilt_db
+            allowed_db = np.minimum(from_below, from_above) + min(2.0, 10 * np.log10(1 + self.min_snr) / 3)
+            self._caps[known] = np.minimum(1.0, 10 ** ((allowed_db[known] - levels_db[known]) / 10))

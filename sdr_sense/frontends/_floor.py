@@ -8,7 +8,7 @@ from scipy.special import gammaincinv
 from sdr_sense._jit import Floats
 from sdr_sense._units import from_db
 from sdr_sense.dsp._filterbank import Welch, band_means
-from sdr_sense.dsp._noise import FloorTracker, quiet_levels
+from sdr_sense.dsp._noise import MIN_LOOKS, FloorTracker, quiet_levels
 from sdr_sense.dsp._passband import RINGS, fit_passband
 from sdr_sense.frontends._base import REFIT_INTERVALS
 from sdr_sense.frontends._sampler import Sampler
@@ -47,7 +47,7 @@ class WindowFloor:
         self._dip = min(_DIP, math.exp(-6 / math.sqrt(self._shape * self.cells)))
         self._quantisation = sampler.radio.traits.quantum**2 / 6
         # Enough looks that three standard errors are an eighth of the weakest signal's step.
-        wanted = (1.2 * 3 * 8 / math.log1p(min_snr)) ** 2 / self._shape
+        self._wanted_looks = wanted = (1.2 * 3 * 8 / math.log1p(min_snr)) ** 2 / self._shape
         self._looks = int(min(max(wanted, _FEWEST_LOOKS), _MOST_LOOKS))
         refits = self._looks // REFIT_INTERVALS
         self._tracker = FloorTracker(self.cells, self._looks, self._shape, min_snr, self._fit, patience, refits)
@@ -97,6 +97,14 @@ class WindowFloor:
         self._tracker.refit()
         self._publish()
 
+    @property
+    def level(self) -> float:
+        """The floor in the middle of the window, or infinity while it is not known."""
+        floor = self._tracker.floor
+        return (
+            math.inf if floor is None or self._fixed else float(floor[3 * self.cells // 8 : 5 * self.cells // 8].mean())
+        )
+
     def _publish(self) -> None:
         if self._tracker.floor is not None and not self._fixed:
             self.channels = band_means(self._tracker.floor, *self._channel_edges)
@@ -108,6 +116,12 @@ class WindowFloor:
         welch = self._welch
         look_s = welch.samples / welch.rate_hz
         count = max(1, min(self._looks, int(span_s / look_s)))
-        blocks = (self._sampler.look(welch.samples, t) for t in np.linspace(0, max(0, span_s - look_s), count).tolist())
-        looks = [band_means(welch.spectrum(block), *self._cell_edges) for block in blocks if block is not None]
+        run = 1
+        if self._sampler.radio.traits.live:  # each block is dear, so it is cut into several looks
+            count, run = MIN_LOOKS, math.ceil(min(self._wanted_looks, self._looks) / MIN_LOOKS)
+        blocks = (
+            self._sampler.look(run * welch.samples, t) for t in np.linspace(0, max(0, span_s - look_s), count).tolist()
+        )
+        parts = (part for block in blocks if block is not None for part in block.reshape(run, -1))
+        looks = [band_means(welch.spectrum(part), *self._cell_edges) for part in parts]
         return quiet_levels(np.array(looks), self._shape) if looks else np.full(self.cells, np.nan)

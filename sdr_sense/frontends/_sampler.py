@@ -1,13 +1,18 @@
 """A front end's access to the radio: time keeping, checks on every block, and recording."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import cycle, islice
+from statistics import fmean, median
 
 from sdr_sense._jit import Samples
 from sdr_sense.dsp._quality import defects
-from sdr_sense.hardware._radio import Block, Radio
+from sdr_sense.hardware._radio import Block, Costs, Radio
+from sdr_sense.hardware.live._base import LiveRadio
+from sdr_sense.hardware.recording._radio import SpanRadio
 from sdr_sense.hardware.recording._writer import Recorder
 
+_LIVE_TRIES = 3
 _NAP_S = 0.05  # how soon a wait notices a request to stop
 
 
@@ -27,7 +32,7 @@ class Sampler:
         self.sensed_s = 0.0
         """The end of the latest samples taken."""
         self._should_stop = should_stop
-        self._start_s = 0.0
+        self._start_s, self._seq = 0.0, 0
         self._zero_s = time.monotonic()
         self._tones: Samples | None = None
 
@@ -39,22 +44,24 @@ class Sampler:
         """The stream time by the wall clock. When not paced, the clock is reset at each interval's start."""
         return time.monotonic() - self._zero_s
 
-    def wait_until(self, time_s: float) -> None:
-        """Sleep if paced. Raises Stopped."""
+    def wait_until(self, time_s: float, attend: bool = True) -> None:
+        """Sleep if paced, attending to a live radio meanwhile. Raises Stopped."""
+        nap = self.radio.idle if attend and isinstance(self.radio, LiveRadio) else time.sleep
         while not self._should_stop():
             remaining_s = time_s - self.now_s()
             if remaining_s <= 0 or not self.paced:
                 return
-            time.sleep(min(remaining_s, _NAP_S))
+            nap(min(remaining_s, _NAP_S))
         raise Stopped
 
-    def begin(self, start_s: float) -> None:
+    def begin(self, start_s: float, seq: int = 0) -> None:
         """Wait for an interval to start."""
+        self._seq = seq
+        self._start_s = self.sensed_s = start_s
+        self.flags = set()
         self.wait_until(start_s)
         if not self.paced:
             self._zero_s = time.monotonic() - start_s
-        self._start_s = self.sensed_s = start_s
-        self.flags = set()
 
     def transmit(self, waveform: Samples) -> None:
         """Change the tones."""
@@ -67,7 +74,7 @@ class Sampler:
         offset_s = self._zero_s if radio.traits.live else 0.0
         block = radio.receive(count, offset_s + max(self._start_s, self.sensed_s - overlap / radio.sample_rate_hz))
         if self.recorder is not None:
-            self.recorder.add_span(block, block.start_s - offset_s, self._tones)
+            self.recorder.add_span(block, self._seq, block.start_s - offset_s, self._tones)
         self.sensed_s = block.start_s - offset_s + count / radio.sample_rate_hz
         doubts = self._doubts(block)
         self.flags.update(doubts)
@@ -76,16 +83,45 @@ class Sampler:
 
     def look(self, count: int, time_s: float) -> Samples | None:
         """Samples for a survey before interval 0, from about ``time_s`` into the survey."""
+        for _ in range(_LIVE_TRIES if self.radio.traits.live else 1):
+            block = self.raw(count, time_s)
+            doubts = self._doubts(block)
+            if not doubts:
+                return block.samples
+            self.flags.update(doubts)
+        return None
+
+    def raw(self, count: int, time_s: float = 0.0) -> Block:
+        """The same, unchecked."""
         if self._should_stop():
             raise Stopped
         if self.radio.traits.live:
             time_s = time.monotonic()
         elif self.radio.traits.can_tune:  # a simulation has a past
             time_s = -time_s - count / self.radio.sample_rate_hz
-        block = self.radio.receive(count, time_s)
-        doubts = self._doubts(block)
-        self.flags.update(doubts)
-        return None if doubts else block.samples
+        return self.radio.receive(count, time_s)
+
+    def costs(self, changes: Sequence[Callable[[], None]]) -> Costs:
+        """Time tests that each follow one of the changes, such as a retune. Only a live radio takes any time."""
+        if isinstance(self.radio, SpanRadio):
+            return self.radio.session.costs
+        if not self.radio.traits.live:
+            return Costs()
+        rate_hz = self.radio.sample_rate_hz
+        short, long = max(64, int(2e-4 * rate_hz)), max(1024, min(int(5e-3 * rate_hz), 1 << 17))
+
+        def elapsed_s(count: int, change: Callable[[], None]) -> float:
+            began_s = time.monotonic()
+            change()
+            self.raw(count)
+            return time.monotonic() - began_s
+
+        self.raw(short)  # a stream's start is no part of a test
+        shorts = [elapsed_s(short, change) for change in islice(cycle(changes), max(9, len(changes)))]
+        longs = [elapsed_s(long, change) for change in islice(cycle(changes), 5)]
+        stretch = max(1.0, (median(longs) - median(shorts)) * rate_hz / (long - short))
+        typical_s = max(fmean(sorted(shorts)[:-1]), median(shorts))
+        return Costs(round(1.2 * max(0.0, typical_s - stretch * short / rate_hz), 5), round(stretch, 2))
 
     def _doubts(self, block: Block) -> list[str]:
         return list(block.flags) or defects(block.samples, self.radio.traits.clip_level)

@@ -17,11 +17,28 @@ class Traits:
     """Its time is ``time.monotonic()``. Other radios serve any moment on request, as fast as they can."""
     can_tune: bool = True
     can_transmit: bool = True
+    direct_conversion: bool = False
+    """Its samples have a spike at DC and roll off towards the edges."""
     clip_level: float = math.inf
     """I or Q this large is the converter's rail. Full scale is 1."""
     quantum: float = 0.0
     """The step between two sample values, or 0 if they are floating point."""
     duration_s: float = math.inf
+    easy_rate_hz: float = math.inf
+    """The highest sample rate to choose when there is a choice."""
+    max_rate_hz: float = math.inf
+    """The highest sample rate to choose for hopping."""
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A test that dwells for t takes overhead + stretch t of the interval, with settling, retuning and transfer."""
+
+    overhead_s: float = 0.0
+    stretch: float = 1.0
+
+    def dwell_s(self, slot_s: float) -> float:
+        return (slot_s - self.overhead_s) / self.stretch
 
 
 @dataclass(frozen=True)
@@ -59,11 +76,11 @@ class Radio(ABC):
         """Exactly ``count`` samples, captured no earlier than the given time and after every change has settled."""
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
-        """Set the transmitter up without sending anything. Returns its sample rate."""
+        """Set the transmitter up without sending anything. Returns its sample rate. The receiver's may change."""
         raise InputError("this radio cannot transmit")
 
     def transmit(self, waveform: Samples) -> None:
-        """Repeat a waveform, whose I and Q lie within full scale, until the next call or ``stop_tx``."""
+        """Repeat a waveform during every ``receive`` until the next call or ``stop_tx``. I and Q lie within 1."""
         raise InputError("this radio cannot transmit")
 
     def stop_tx(self) -> None:  # noqa: B027 - a radio with no transmitter has nothing to do

@@ -61,14 +61,17 @@ class SpanRadio(Radio):
 
     def __init__(self, recording: Recording, session: Session) -> None:
         self._recording = recording
-        self._session = session
+        self.session = session
         self._spans = spans_of(recording)
         self._next = 0
         self._tones: str | None = None
         self.sample_rate_hz = recording.sample_rate_hz
         self.center_hz = self._spans[0].center_hz
         self.traits = Traits(
-            clip_level=session.clip_level or math.inf, quantum=session.quantum, duration_s=session.duration_s
+            direct_conversion=session.direct_conversion,
+            clip_level=session.clip_level or math.inf,
+            quantum=session.quantum,
+            duration_s=session.duration_s,
         )
 
     @property
@@ -87,9 +90,9 @@ class SpanRadio(Radio):
         return self.gain_db
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
-        if self._session.tx_rate_hz is None:
+        if self.session.tx_rate_hz is None:
             raise InputError("this recording was not made with the analog front end")
-        return self._session.tx_rate_hz
+        return self.session.tx_rate_hz
 
     def transmit(self, waveform: Samples) -> None:
         self._tones = waveform_digest(waveform)
@@ -99,7 +102,7 @@ class SpanRadio(Radio):
         if (
             span is None
             or (span.count, span.tones) != (count, self._tones)
-            or abs(span.center_hz - self.center_hz) > 100
+            or abs(span.center_hz - self.center_hz) > 1e-3 * self.sample_rate_hz
         ):
             raise RunError(
                 f"{self._recording.path} holds only the spans that its run sensed, and this run asks for another at "

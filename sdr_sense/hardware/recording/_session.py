@@ -9,6 +9,7 @@ import numpy as np
 
 from sdr_sense._errors import InputError
 from sdr_sense._jit import Samples
+from sdr_sense.hardware._radio import Costs
 from sdr_sense.hardware.recording._open import Recording
 
 SESSION_VERSION = 1
@@ -27,12 +28,15 @@ class Session(msgspec.Struct, kw_only=True):
     spans_only: bool
     """Whether the file holds only what was sensed, one capture for each span."""
     tx_rate_hz: float | None = None
+    direct_conversion: bool = False
+    costs: Costs = Costs()
     duration_s: float = 0.0
     late: list[int] = []
     """The intervals whose decisions came too late to be used."""
 
 
 class _SpanFields(msgspec.Struct, omit_defaults=True, rename=lambda name: f"sdr_sense:{name}"):
+    seq: int
     start_s: float
     tones: str | None = None
     flags: tuple[str, ...] = ()
@@ -45,13 +49,14 @@ class Span:
     first: int
     count: int
     center_hz: float
+    seq: int
     start_s: float
     tones: str | None
     flags: tuple[str, ...]
 
     def as_capture(self) -> dict[str, Any]:
         """The span as an entry of SigMF's ``captures``."""
-        ours = msgspec.to_builtins(_SpanFields(self.start_s, self.tones, self.flags))
+        ours = msgspec.to_builtins(_SpanFields(self.seq, self.start_s, self.tones, self.flags))
         return {"core:sample_start": self.first, "core:frequency": self.center_hz} | dict(ours)
 
 
@@ -85,5 +90,7 @@ def spans_of(recording: Recording) -> list[Span]:
         except msgspec.ValidationError as error:
             raise InputError(f"the metadata of {recording.path} is damaged: {error}") from None
         count = end - capture.sample_start
-        spans.append(Span(capture.sample_start, count, capture.center_hz or 0.0, ours.start_s, ours.tones, ours.flags))
+        spans.append(
+            Span(capture.sample_start, count, capture.center_hz or 0.0, ours.seq, ours.start_s, ours.tones, ours.flags)
+        )
     return spans

@@ -51,12 +51,14 @@ class Recorder:
         self._files = ExitStack()
         self._file = self._files.enter_context(atomic_write(self.data_path))
 
-    def add_span(self, block: Block, start_s: float, tones: Samples | None) -> None:
+    def add_span(self, block: Block, seq: int, start_s: float, tones: Samples | None) -> None:
         """Take a block that a test received."""
         if self.session.spans_only and not self._full:
             first, digest = self._written, None if tones is None else waveform_digest(tones)
             self._write(block.samples)
-            self._spans.append(Span(first, len(block.samples), self._radio.center_hz, start_s, digest, block.flags))
+            self._spans.append(
+                Span(first, len(block.samples), self._radio.center_hz, seq, start_s, digest, block.flags)
+            )
 
     def end_interval(self, seq: int, end_s: float, late: bool) -> None:
         """Close an interval. An unbroken recording fetches all of it here, sensed or not."""
