@@ -22,6 +22,7 @@ from sdr_sense.frontends._digital import Digital
 from sdr_sense.frontends._filterbank import Filterbank
 from sdr_sense.frontends._sampler import Sampler, Stopped
 from sdr_sense.hardware.live._base import LiveRadio
+from sdr_sense.hardware.live._watchdog import Watchdog
 from sdr_sense.hardware.recording._radio import SpanRadio
 from sdr_sense.hardware.recording._session import SESSION_VERSION, Session
 from sdr_sense.hardware.recording._writer import Recorder, recording_paths
@@ -42,6 +43,7 @@ class Sensor:
         self.source = source
         self.counters: Counter[str] = Counter(intervals=0, tests=0, idle=0, late=0)
         self._late_on_record = set(source.session.late if source.session else ())
+        self._faults_on_record = set(source.session.faults if source.session else ())
         self._fault: RadioFault | None = None
         self._backoff_s = _FIRST_BACKOFF_S
         settings = source.settings
@@ -65,6 +67,8 @@ class Sensor:
                 self._sampler.recorder = Recorder(settings.run.record, source.radio, self._session(levels))
                 resources.callback(self._sampler.recorder.close)
                 resources.callback(source.radio.stop_tx)  # before the recording, which can take a while to finish
+            if isinstance(source.radio, LiveRadio):
+                resources.callback(Watchdog(source.radio, self._report_hang).close)
             self._announce()
             self._resources = resources.pop_all()
 
@@ -97,7 +101,7 @@ class Sensor:
                 self._controller._learn(outcome)
                 self.front_end.finish()
                 if self._sampler.recorder is not None:
-                    self._sampler.recorder.end_interval(seq, decision.end_s, "late" in decision.flags)
+                    self._sampler.recorder.end_interval(seq, decision.end_s, decision.flags)
                 if self._fault is not None and isinstance(radio, LiveRadio):
                     if self.counters["intervals"] >= limit:
                         raise self._fault
@@ -111,21 +115,36 @@ class Sensor:
         """The next interval to sense. A live radio's past is gone, so intervals that are half over are skipped."""
         radio, interval_s = self.source.radio, self.source.interval_s
         if isinstance(radio, SpanRadio):
-            span = radio.upcoming
-            return max(seq + 1, int(self._whole_intervals if span is None else span.seq))
+            return int(min(radio.interval_after(seq), self._whole_intervals))
         return max(seq + 1, round(self._sampler.now_s() / interval_s)) if radio.traits.live else seq + 1
 
     def _sense(self, seq: int) -> Outcome:
         try:
-            self._sampler.begin(seq * self.source.interval_s, seq)
-            if self._fault is None:
-                return self._controller._decide(self.front_end.measure)
+            self._sampler.begin(seq * self.source.interval_s, seq, attend=self._fault is None)
         except RadioFault as fault:
+            self._fail(fault)
+        outcome = self._controller._decide(self._measure)
+        if self._fault is not None or seq in self._faults_on_record:
+            self._sampler.flags.add("fault")
+        return outcome
+
+    def _measure(self, groups: list[list[int]]) -> Floats:
+        if self._fault is None:
+            try:
+                return self.front_end.measure(groups)
+            except RadioFault as fault:
+                self._fail(fault)
+        return np.full(len(groups), np.nan)
+
+    def _fail(self, fault: RadioFault) -> None:
+        self._publisher.report("fault", str(fault))
+        if self.source.radio.traits.live:
             _log.warning(f"{fault}. Reconnecting.")
             self._fault = fault
-            self._publisher.report("fault", str(fault))
-        self._sampler.flags.add("fault")
-        return self._controller._decide(lambda groups: [math.nan] * len(groups))
+
+    def _report_hang(self) -> None:
+        if self._fault is None:
+            self._publisher.report("fault", "the radio does not answer")
 
     def _reconnect(self, radio: LiveRadio) -> None:
         """Try once, after a wait that doubles. The wait also lets the fault out, since closing a radio can crash."""
@@ -176,7 +195,7 @@ class Sensor:
         if isinstance(self.source.radio, LiveRadio):
             self.counters.update(self.source.radio.counters)
             self.source.radio.counters.clear()
-        if self._fault is None:
+        if "fault" not in self._sampler.flags:
             faults = ", ".join(sorted(self._sampler.flags & _SAMPLE_FAULTS))
             self._publisher.report("fault" if faults else "running", f"bad samples: {faults}" if faults else None)
             self._backoff_s = _FIRST_BACKOFF_S

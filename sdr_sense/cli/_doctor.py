@@ -110,8 +110,8 @@ def _headroom(report: _Report, sampler: Sampler, windows: list[Window]) -> None:
         peaks.append(float(np.abs(samples.view(np.float32)).max()))
         powers.append(float(np.var(samples)))
     if found & {"silent", "invalid"}:
-        advice = "The samples are constant or not numbers. Raise --gain, and check the radio's power and driver."
-        report.line("headroom", "cannot be measured", advice, fatal=True)
+        cure = "The samples are constant or not numbers. Raise --gain, and check the radio's power and driver."
+        report.line("headroom", "cannot be measured", cure, fatal=True)
         return
     headroom_db, level_db = -20 * math.log10(max(peaks)), 10 * math.log10(median(powers))
     advice = None

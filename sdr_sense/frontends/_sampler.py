@@ -54,12 +54,14 @@ class Sampler:
             nap(min(remaining_s, _NAP_S))
         raise Stopped
 
-    def begin(self, start_s: float, seq: int = 0) -> None:
+    def begin(self, start_s: float, seq: int = 0, attend: bool = True) -> None:
         """Wait for an interval to start."""
         self._seq = seq
         self._start_s = self.sensed_s = start_s
         self.flags = set()
-        self.wait_until(start_s)
+        if isinstance(self.radio, SpanRadio):
+            self.radio.seq = seq
+        self.wait_until(start_s, attend)
         if not self.paced:
             self._zero_s = time.monotonic() - start_s
 

@@ -6,12 +6,14 @@ import time
 from abc import abstractmethod
 from collections import Counter
 
-from sdr_sense._errors import RadioFault
+from sdr_sense._errors import InputError, RadioFault
 from sdr_sense._settings import RadioSettings
 from sdr_sense.hardware._radio import Radio
 
 TIMEOUT_S = 0.4
 """A radio that is silent for this long has failed."""
+OVERDUE_S = 1.0
+"""A call that has not returned after this long is reported as a fault, though it may yet succeed."""
 TX_BACKOFF_DB = 20.0
 """The default TX gain lies this far below the maximum."""
 _log = logging.getLogger(__name__)
@@ -39,6 +41,11 @@ class LiveRadio(Radio):
             self._disconnect()
             raise
 
+    @property
+    @abstractmethod
+    def due_s(self) -> float:
+        """When the call to the radio that is under way should have returned, or infinity. Any thread may ask."""
+
     @abstractmethod
     def gain_range_db(self) -> tuple[float, float]:
         """The receiver's least and greatest gain at the present tuning."""
@@ -63,9 +70,9 @@ class LiveRadio(Radio):
     @abstractmethod
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float: ...
 
+    @abstractmethod
     def idle(self, duration_s: float) -> None:
-        """Let time pass."""
-        time.sleep(duration_s)
+        """Let at most this much time pass, and notice if the radio has gone."""
 
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz, self._asked_rate_hz = self._apply_rate(rate_hz), rate_hz
@@ -85,6 +92,9 @@ class LiveRadio(Radio):
         return self.gain_db
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
+        if not self.traits.can_transmit:
+            raise InputError("this radio cannot transmit while it receives")
+        self.stop_tx()
         self._asked_tx = center_hz, rate_hz, gain_db
         taken_hz = self._apply_tx(center_hz, rate_hz, gain_db)
         self._unsettle()

@@ -18,13 +18,14 @@ from sdr_sense._jit import Samples
 from sdr_sense._settings import RadioSettings
 from sdr_sense._units import format_hz
 from sdr_sense.hardware._radio import Block, Traits
-from sdr_sense.hardware.live._base import TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.hardware.live._base import OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
 
 _MIN_RATE_HZ, _MAX_RATE_HZ = 521e3, 61.44e6
 _RX_FULL_SCALE, _TX_FULL_SCALE = 2048, 32767
 _TX_OFF_DB = -89.75
 _GAIN_TABLES = ((1.3e9, -1.0, 73.0), (4e9, -3.0, 71.0), (math.inf, -10.0, 62.0))  # up to Hz: least, greatest dB
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
+_QUIET_S = 0.4  # between long intervals the radio is asked this often whether it is still there
 _QUEUE_S = 0.02
 _QUEUE_BYTES = 1 << 24
 _TRAITS = Traits(
@@ -67,18 +68,36 @@ class PlutoRadio(LiveRadio):
         self._queue_blocks = 0
         self._timeout_ms = 0
         self._has_status = True
+        self._due_s, self._talked_s = math.inf, 0.0
         super().__init__(settings)
 
+    @property
+    def due_s(self) -> float:
+        return self._due_s
+
     @contextmanager
-    def _talking(self, doing: str) -> Iterator[Any]:
+    def _talking(self, doing: str, takes_s: float = 0.0) -> Iterator[Any]:
         if self._sdr is None:
             raise RadioFault(f"the Pluto at {self._uri} is not connected")
+        outer_due_s, self._due_s = self._due_s, time.monotonic() + OVERDUE_S + takes_s
         try:
             yield self._sdr
-        except OSError as error:
+        except BaseException as error:
             # A traceback would keep a buffer alive past its context, and freeing it then crashes the process.
             traceback.clear_frames(error.__traceback__)
+            if not isinstance(error, OSError):
+                raise
             raise RadioFault(f"the Pluto at {self._uri} failed while {doing}: {error.strerror or error}") from None
+        finally:
+            self._due_s, self._talked_s = outer_due_s, time.monotonic()
+
+    def idle(self, duration_s: float) -> None:
+        if time.monotonic() - self._talked_s > _QUIET_S:
+            with self._talking("waiting") as sdr:
+                self._set_timeout(0.0)
+                sdr.gain_control_mode_chan0  # noqa: B018 - reading it is a round trip
+        else:
+            time.sleep(duration_s)
 
     def _connect(self) -> None:
         self.traits = _TRAITS
@@ -170,6 +189,8 @@ class PlutoRadio(LiveRadio):
         self.sample_rate_hz = self._set_rates(max(rate_hz, rx_rate_hz * (8 if divided else 1)), divided)
         self._tx_gain_db = -TX_BACKOFF_DB if gain_db is None else round(4 * min(max(gain_db, _TX_OFF_DB), 0)) / 4
         with self._talking("setting its transmitter up") as sdr:
+            with suppress(KeyError):  # another program may have left the FPGA's interpolator on
+                sdr.tx_int8_filter_en = False
             taken_hz = float(sdr.sample_rate)
             sdr.tx_rf_bandwidth = int(min(max(taken_hz, 200e3), 40e6))
             self._set_lo(sdr, "tx_lo", center_hz)
@@ -217,8 +238,9 @@ class PlutoRadio(LiveRadio):
         block_s = size / self.sample_rate_hz
         blocks = max(2, min(math.ceil(_QUEUE_S / block_s), 16, _QUEUE_BYTES // (4 * size)))
         time.sleep(max(0.0, max(not_before_s, self._settled_s) - time.monotonic()))
-        with self._talking("receiving"):
-            self._set_timeout(max(block_s, size / _TRAITS.easy_rate_hz))
+        transfer_s = size / _TRAITS.easy_rate_hz
+        with self._talking("receiving", block_s + 2 * transfer_s):
+            self._set_timeout(max(block_s, transfer_s))
             if blocks != self._queue_blocks:
                 self._receiver.set_kernel_buffers_count(blocks)
                 self._queue_blocks = blocks

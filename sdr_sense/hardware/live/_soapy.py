@@ -1,6 +1,7 @@
 """USRPs and other radios, through SoapySDR."""
 
 import ctypes as c
+import math
 import time
 from contextlib import suppress
 
@@ -11,7 +12,7 @@ from sdr_sense._jit import Samples
 from sdr_sense._settings import RadioSettings
 from sdr_sense._units import format_hz
 from sdr_sense.hardware._radio import Block, Traits
-from sdr_sense.hardware.live._base import TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.hardware.live._base import OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
 from sdr_sense.hardware.live._soapy_library import RX, TX, Device
 from sdr_sense.hardware.live._soapy_streams import Receiver, Transmitter
 
@@ -44,6 +45,11 @@ class SoapyRadio(LiveRadio):
         self._transmitter: Transmitter | None = None
         self._tx_rate_hz = self._tx_gain_db = 0.0
         super().__init__(settings)
+
+    @property
+    def due_s(self) -> float:
+        device = self._device
+        return math.inf if device is None else device.called_s + OVERDUE_S
 
     @property
     def _open(self) -> Device:
@@ -138,7 +144,6 @@ class SoapyRadio(LiveRadio):
         return float(self._open.call("getGain", RX, self._channel))
 
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
-        self.stop_tx()
         self._stop_rx()
         device, tx = self._open, (TX, self._channel)
         for stretch in (1.0, 1.25, 1.6, 2.0):  # a rate that is coerced downward would lose the outer tones

@@ -2,8 +2,10 @@
 
 import ctypes as c
 import ctypes.util
+import math
 import os
 import sys
+import time
 from functools import cache
 from typing import Any
 
@@ -118,6 +120,8 @@ class Device:
     """An open device. A driver's exception becomes RadioFault."""
 
     def __init__(self, arguments: str, driver: str) -> None:
+        self.called_s = math.inf
+        """When the call that is under way began."""
         self._library = load_library()
         self._handle = self._library.SoapySDRDevice_makeStrArgs(arguments.encode())
         if not self._handle:
@@ -130,7 +134,11 @@ class Device:
 
     def call(self, method: str, *arguments: object) -> Any:
         """Call a method. Results alone cannot show an exception: a getter then returns true, or a huge size."""
-        result = getattr(self._library, f"SoapySDRDevice_{method}")(self._handle, *arguments)
+        self.called_s = time.monotonic()
+        try:
+            result = getattr(self._library, f"SoapySDRDevice_{method}")(self._handle, *arguments)
+        finally:
+            self.called_s = math.inf
         if self._library.SoapySDRDevice_lastStatus():
             reason = self._library.SoapySDRDevice_lastError().decode(errors="replace")
             raise RadioFault(f"SoapySDR's {method} failed: {reason}")

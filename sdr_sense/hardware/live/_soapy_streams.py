@@ -21,6 +21,7 @@ _TRANSPORT_S = 1e-3
 _CLOCK_ERROR = 2e-4
 _DEEPEST_QUEUE = 1 << 22  # samples; an RTL-SDR or a HackRF holds about half as many
 _POLL_US = 20_000
+_READ_S = 2e-3
 _TX_AHEAD_S = 0.05
 
 
@@ -69,10 +70,11 @@ class Receiver(_Stream):
             while self.position_s < time.monotonic() - self.latency_s and self._read(self._scratch, 0) > 0:
                 pass
             return
-        deadline_s, budget = time.monotonic() + TIMEOUT_S, _DEEPEST_QUEUE
+        began_s, budget = time.monotonic(), _DEEPEST_QUEUE
         suspicious = False
-        while budget > 0 and time.monotonic() < deadline_s:
-            before_s = time.monotonic()
+        while budget > 0 and (before_s := time.monotonic()) < began_s + TIMEOUT_S:
+            if self._empties and self.position_s >= began_s - self.latency_s:
+                return  # the count shows that the backlog is gone, though new packets may keep the queue from emptying
             count = self._read(self._scratch, 0)
             budget -= max(count, 0)
             if count != soapy.TIMEOUT:
@@ -94,10 +96,11 @@ class Receiver(_Stream):
             between()
             self._read(self._scratch[:early], _POLL_US)
         samples, done, start_s = np.zeros(count, np.complex64), 0, self.position_s
+        most = max(self._mtu, int(_READ_S * self._rate_hz))  # UHD blocks until a read is full, and TX would run dry
         while done < count:
             between()
             self._broken = False
-            got = self._read(samples[done : done + 16 * self._mtu], _POLL_US)
+            got = self._read(samples[done : done + most], _POLL_US)
             if self._broken and done:
                 return samples, start_s, True
             done += max(got, 0)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from sdr_sense._errors import InputError, RunError
+from sdr_sense._errors import InputError, RadioFault, RunError
 from sdr_sense._jit import Samples
 from sdr_sense._units import format_hz
 from sdr_sense.hardware._radio import Block, Radio, Traits
@@ -63,6 +63,9 @@ class SpanRadio(Radio):
         self._recording = recording
         self.session = session
         self._spans = spans_of(recording)
+        self.seq = 0
+        """The interval that is being replayed."""
+        self._faults = sorted(session.faults)
         self._next = 0
         self._tones: str | None = None
         self.sample_rate_hz = recording.sample_rate_hz
@@ -78,6 +81,11 @@ class SpanRadio(Radio):
     def upcoming(self) -> Span | None:
         """The span that the next ``receive`` will serve."""
         return self._spans[self._next] if self._next < len(self._spans) else None
+
+    def interval_after(self, seq: int) -> float:
+        """The next interval for which the run published a decision, or infinity."""
+        span, faults = self.upcoming, self._faults[bisect.bisect(self._faults, seq) :]
+        return max(seq + 1, min(math.inf if span is None else span.seq, faults[0] if faults else math.inf))
 
     def set_sample_rate(self, rate_hz: float) -> float:
         return self.sample_rate_hz
@@ -99,6 +107,8 @@ class SpanRadio(Radio):
 
     def receive(self, count: int, not_before_s: float) -> Block:
         span = self.upcoming
+        if (span is None or span.seq != self.seq) and self.seq in self._faults:
+            raise RadioFault("the radio failed here while it was being recorded")
         if (
             span is None
             or (span.count, span.tones) != (count, self._tones)

@@ -33,6 +33,8 @@ class Session(msgspec.Struct, kw_only=True):
     duration_s: float = 0.0
     late: list[int] = []
     """The intervals whose decisions came too late to be used."""
+    faults: list[int] = []
+    """The intervals in which the radio failed or was still down."""
 
 
 class _SpanFields(msgspec.Struct, omit_defaults=True, rename=lambda name: f"sdr_sense:{name}"):

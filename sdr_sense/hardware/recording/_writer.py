@@ -60,7 +60,7 @@ class Recorder:
                 Span(first, len(block.samples), self._radio.center_hz, seq, start_s, digest, block.flags)
             )
 
-    def end_interval(self, seq: int, end_s: float, late: bool) -> None:
+    def end_interval(self, seq: int, end_s: float, flags: list[str]) -> None:
         """Close an interval. An unbroken recording fetches all of it here, sensed or not."""
         if self._full:
             return
@@ -68,9 +68,11 @@ class Recorder:
             block = self._radio.receive(min(missing, _CHUNK), self._written / self._rate_hz)
             self._write(np.zeros_like(block.samples) if block.flags else block.samples)
         self.session.duration_s = end_s
-        if late:
+        if "late" in flags:
             self.session.late.append(seq)
-        if len(self._spans) + len(self.session.late) >= MAX_SPANS:
+        if "fault" in flags:
+            self.session.faults.append(seq)
+        if len(self._spans) + len(self.session.late) + len(self.session.faults) >= MAX_SPANS:
             self._full = True
             _log.warning(f"The recording is full at {MAX_SPANS:,} spans. Sensing goes on without it.")
 
