@@ -113,7 +113,7 @@ class Bench(Generic[_D]):
             case "air":
                 _change_air(self.device.air, msgspec.convert(fields, _AirCommand))
             case "fault":
-                self.device.queue_fault(fields["kind"], int(fields.get("count", 1)))
+                self.device.queue_fault(fields["kind"], int(fields.get("count", 1)), int(fields.get("every", 1)))
             case "stall":
                 self.device.flowing.clear()
             case "resume":

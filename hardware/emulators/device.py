@@ -3,6 +3,8 @@
 import threading
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Iterator
+from itertools import cycle
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,19 +25,21 @@ class Device(ABC):
         """Cleared while the device answers nothing."""
         self.flowing.set()
         self._faults: dict[str, int] = {}
+        self._turns: dict[str, Iterator[int]] = {}
 
-    def queue_fault(self, kind: str, count: int) -> None:
-        """Fail the next ``count`` times. A negative count never runs out, and 0 withdraws the fault."""
+    def queue_fault(self, kind: str, count: int, every: int) -> None:
+        """Fail ``count`` times, at one chance in ``every``. A negative count never runs out; 0 withdraws the fault."""
         if kind not in self.FAULTS:
             raise ValueError(f"unknown fault {kind!r}; this emulator has {', '.join(self.FAULTS)}")
-        self._faults[kind] = count
+        self._faults[kind], self._turns[kind] = count, cycle(range(max(1, every)))
 
     def fails(self, kind: str) -> bool:
         """Whether a fault is due. Asking uses one up."""
         count = self._faults.get(kind, 0)
-        if count > 0:
-            self._faults[kind] = count - 1
-        return count != 0
+        if count == 0 or next(self._turns[kind]):
+            return False
+        self._faults[kind] = count - (count > 0)
+        return True
 
     def state(self) -> dict[str, Any]:
         return {

@@ -20,7 +20,6 @@ class _Connection:
 
     def __init__(self, pluto: Pluto, lines: BufferedReader) -> None:
         self._pluto, self._lines = pluto, lines
-        self._timeout_s = 2.5
         self._queue: RxQueue | None = None
         self._mask = ""
         self._transmits = self._cyclic = False
@@ -52,7 +51,7 @@ class _Connection:
             case ["VERSION"]:
                 return b"0.25.emulate\n"
             case ["TIMEOUT", milliseconds]:
-                self._timeout_s = int(milliseconds) / 1e3
+                pluto.timeout_s = int(milliseconds) / 1e3
             case ["READ", device, *place, name]:
                 return _text(pluto.read(_key(device, place, name)) + "\0")
             case ["WRITE", device, *place, name, size]:
@@ -107,8 +106,8 @@ class _Connection:
         _refuse_if(pluto.fails("error"), errno.EIO)
         first = queue.next_block()
         full_s = max(air.now_s(), (first + queue.samples) / queue.rate_hz)
-        if pluto.fails("timeout") or 0 < self._timeout_s < full_s - air.now_s():
-            time.sleep(self._timeout_s)
+        if pluto.fails("timeout") or 0 < pluto.timeout_s < full_s - air.now_s():
+            time.sleep(pluto.timeout_s)
             raise OSError(errno.ETIMEDOUT, "the block did not fill")
         air.sleep_until(full_s)
         if pluto.fails("overflow"):

@@ -33,6 +33,7 @@ class Pluto(Device):
         self._keys = attributes(minimal=model == "minimal")
         self.xml = context_xml(self._keys, "ad9364" if self._wide else "ad9363a")
         self.kernel_buffers = 4
+        self.timeout_s = 1.0
         self.rx_queue: RxQueue | None = None
         self.tx_open = False
         self.loopback = 0

@@ -1,0 +1,234 @@
+"""The emulated radios as fixtures. Each test gets one that has just been powered up, with nothing on the air."""
+
+import json
+import os
+import re
+import runpy
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import pytest
+import zmq
+from support import ROOT
+
+from sdr_sense._errors import RunError
+from sdr_sense._settings import RadioSettings
+from sdr_sense._source import open_live_radio
+from sdr_sense.hardware.live._pluto import load_libraries
+from sdr_sense.hardware.live._soapy_library import listed, load_library
+from sdr_sense.model._band import Band
+
+EMULATORS = ROOT / "hardware" / "emulators"
+BAND = Band(915e6, 8, 50e3)
+PATIENCE_S = 60
+_request = runpy.run_path(EMULATORS / "control.py")["request"]
+_build = runpy.run_path(EMULATORS / "soapy_build.py")
+
+
+class Emulator:
+    """One emulator's process. ``device`` is the value of ``--radio``."""
+
+    def __init__(self, kind):
+        self.kind, self.port, self.control_port = kind, 0, 0
+        self.process = None
+
+    @property
+    def device(self):
+        if self.kind == "pluto":
+            return f"pluto:ip:127.0.0.1:{self.port}"
+        driver = "rtlsdr" if self.model.startswith("rtl") else "emulated"
+        return f"soapy:driver={driver},port={self.port},num_recv_frames=128"
+
+    def start(self, *options):
+        """Plug the radio in, on the ports that it had before. The air is the emulator's default."""
+        ports = ["--port", str(self.port), "--control-port", str(self.control_port)]
+        self.process = subprocess.Popen(
+            [sys.executable, EMULATORS / f"{self.kind}.py", *ports, *options], stdout=subprocess.PIPE, text=True
+        )
+        with self.process.stdout as lines:
+            self.port, self.control_port = map(int, re.findall(r"127\.0\.0\.1:(\d+)", lines.readline()))
+            self.command = lines.readline().strip()
+
+    def kill(self):
+        """Unplug the radio."""
+        self.process.kill()
+        self.process.wait()
+
+    def send(self, command, **fields):
+        """Send a control command. Most return the device's state."""
+        return _request(self.control_port, command, **fields)
+
+    def reset(self, model=None):
+        self.model = model or {"pluto": "ad9363a", "soapy": "b200"}[self.kind]
+        self.send("reset", model=self.model)
+        self.send("air", sources=[])
+        return self
+
+    def state(self):
+        return self.send("state")
+
+    def fault(self, kind, count=1):
+        self.send("fault", kind=kind, count=count)
+
+    def occupy(self, channels, band=BAND, snr_db=15, waveforms=("noise", "single-carrier", "ofdm")):
+        """Put steady signals into these channels and no others."""
+        sources = [
+            signal(band.centers_hz[i], band.channel_width_hz, snr_db, waveforms[i % len(waveforms)]) for i in channels
+        ]
+        self.send("air", sources=sources)
+
+    def wire(self):
+        """The latest samples given to the transmitter."""
+        return np.array(self.send("wire")["samples"]).view(complex)
+
+    def radio(self, **settings):
+        return open_live_radio(RadioSettings(device=self.device, **settings))
+
+    def options(self, front_end="filterbank", band=BAND, interval="200ms"):
+        """The arguments of ``run`` for this radio, which is wired to suit the front end."""
+        self.send("air", wiring="mixer" if front_end == "analog" else "antenna")
+        return [
+            *("--radio", self.device, "--front-end", front_end, "--interval", interval, "--min-snr", 10),
+            *("--center", band.center_hz, "--channels", band.channels, "--channel-width", band.channel_width_hz),
+        ]
+
+
+def signal(center_hz, width_hz=BAND.channel_width_hz, snr_db=15, waveform="noise"):
+    return {"center_hz": float(center_hz), "width_hz": width_hz, "snr_db": snr_db, "waveform": waveform}
+
+
+def level_db(samples, rate_hz, offset_hz, width_hz=BAND.channel_width_hz):
+    """The power in the middle of a channel, in dBFS."""
+    inside = np.abs(np.fft.fftfreq(len(samples), 1 / rate_hz) - offset_hz) <= 0.35 * width_hz
+    window = np.hanning(len(samples))
+    return 10 * np.log10(np.sum(np.abs(np.fft.fft(samples * window)[inside]) ** 2) / np.sum(window**2) / len(samples))
+
+
+def fresh(radio, count=4096):
+    """Samples from now on that the radio has no doubts about. A stall of this machine can spoil a few blocks."""
+    for _ in range(20):
+        block = radio.receive(count, time.monotonic() if radio.traits.live else 0.0)
+        if not block.flags:
+            return block.samples
+    raise AssertionError(f"every block had {block.flags}")
+
+
+def judged(decision):
+    """Whether nothing, not even lateness, spoiled a decision."""
+    return set(decision.flags) <= {"uncalibrated", "noise_jump"}
+
+
+def wait_for(condition, what="the condition"):
+    """Poll until the condition returns something true, and return that."""
+    deadline_s = time.monotonic() + PATIENCE_S
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, f"gave up waiting for {what}"
+        time.sleep(0.01)
+    return result
+
+
+def until(decisions, condition, most=200):
+    """The next decisions, up to and including the first that meets the condition."""
+    seen = []
+    for decision in decisions:
+        seen.append(decision)
+        if condition(decision):
+            return seen
+        assert len(seen) < most, f"gave up after {[(d.states, d.flags) for d in seen[-5:]]}"
+    raise AssertionError("the run ended first")
+
+
+@contextmanager
+def listening(endpoint):
+    """Yields a list that a thread fills with (arrival by time.monotonic, topic, message)."""
+    heard, done = [], threading.Event()
+
+    def listen():
+        with zmq.Context() as context, context.socket(zmq.SUB) as sub:
+            sub.linger = 0
+            sub.subscribe(b"")
+            sub.connect(endpoint)
+            while not done.is_set():
+                if sub.poll(50):
+                    topic, body = sub.recv_multipart()
+                    heard.append((time.monotonic(), topic.decode(), json.loads(body)))
+
+    thread = threading.Thread(target=listen)
+    thread.start()
+    try:
+        yield heard
+    finally:
+        done.set()
+        thread.join()
+
+
+@cache
+def _missing(kind):
+    """Why this kind of radio cannot be emulated here, or None."""
+    try:
+        if kind == "pluto":
+            load_libraries()
+        else:
+            os.environ.update(_build["environment"]())
+            load_library()
+    except (RunError, _build["BuildError"]) as error:
+        return str(error)
+    return None
+
+
+@pytest.fixture(scope="session")
+def running_emulators():
+    running = {}
+    yield running
+    for emulator in running.values():
+        emulator.kill()
+
+
+@pytest.fixture
+def one_core():
+    """Keep the test and what it starts on one core. On a virtual machine, waking another can take milliseconds."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = sorted(os.sched_getaffinity(0))
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    os.sched_setaffinity(0, [cores[worker % len(cores)]])
+    yield
+    os.sched_setaffinity(0, cores)
+
+
+@pytest.fixture
+def emulators(running_emulators, one_core):
+    """A function that gives the emulator of a kind, as a model if one is named, or skips the test."""
+
+    def get(kind, model=None):
+        if reason := _missing(kind):
+            (pytest.fail if os.environ.get("SDR_SENSE_REQUIRE_EMULATORS") == "1" else pytest.skip)(reason)
+        if kind == "soapy":
+            assert [os.path.basename(module) for module in listed("Modules")] == ["libemulated.so"]
+        emulator = running_emulators.setdefault(kind, Emulator(kind))
+        if emulator.process is None or emulator.process.poll() is not None:
+            emulator.start()
+        return emulator.reset(model)
+
+    return get
+
+
+@pytest.fixture
+def pluto(emulators):
+    return emulators("pluto")
+
+
+@pytest.fixture
+def soapy(emulators):
+    return emulators("soapy")
+
+
+@pytest.fixture(params=["pluto", "soapy"])
+def emulator(request, emulators):
+    return emulators(request.param)
