@@ -24,7 +24,7 @@ class SoapyDevice(Device):
         super().__init__(Air(scene, self.model.adc_bits))
         self.counters.update(streams=0, bursts=0, underflows=0)
         self.rate_hz = dict.fromkeys((TX, RX), min(1e6, self.model.rates_hz[-1][1]))
-        self.packets = self.model.packets
+        self.packets = self.tx_packets = self.model.packets
         self.in_burst = self.overflow_due = False
         self._clock_hz = self.model.clock_hz
         self._gain_db = {TX: 0.0, RX: 0.0}
@@ -38,7 +38,8 @@ class SoapyDevice(Device):
         """Carry out a call. A direction is SoapySDR's: 0 for TX and 1 for RX."""
         model, setup = self.model, self.air.setup
         match words:
-            case ["open", packets, clock_hz]:
+            case ["open", packets, tx_packets, clock_hz]:
+                self.tx_packets = int(tx_packets)
                 self.counters["connections"] += 1
                 if model.uhd:
                     self.packets, self._clock_hz = int(packets) or model.packets, float(clock_hz) or model.clock_hz

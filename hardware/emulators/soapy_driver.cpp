@@ -139,8 +139,9 @@ struct Stream {
 class Emulated : public SoapySDR::Device {
 public:
     explicit Emulated(const Kwargs &args) : _port(std::stoi(option(args, "port", "30433"))), _link(_port) {
-        std::istringstream(ask("open", option(args, "num_recv_frames", "0"), option(args, "master_clock_rate", "0"))) >>
-            _fillsReads >> _abortsWhenUnplugged;
+        std::istringstream traits(ask("open", option(args, "num_recv_frames", "0"),
+                                      option(args, "num_send_frames", "16"), option(args, "master_clock_rate", "0")));
+        traits >> _fillsReads >> _abortsWhenUnplugged;
     }
     ~Emulated() override {
         if (_abortsWhenUnplugged && _link.unplugged()) std::abort();

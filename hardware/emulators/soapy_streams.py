@@ -14,7 +14,7 @@ TIMEOUT, STREAM_ERROR, OVERFLOW, UNDERFLOW = -1, -2, -4, -7
 _BURST_ENDED, _HAS_TIME = 0, 4
 _HEADER = struct.Struct("=iiqd")
 _BATCH_SAMPLES = 1 << 14
-_TX_QUEUE_SAMPLES = 1 << 16
+_TX_FIFO_SAMPLES = 1 << 15  # in the radio, after the host's packets
 _TRANSPORT_S = 3e-4
 
 
@@ -100,14 +100,16 @@ class TxStream:
         self._device, self._air = device, device.air
         self.packet = device.model.packet
         self._events: deque[tuple[float, int]] = deque(maxlen=1000)
+        self._capacity = _TX_FIFO_SAMPLES + device.tx_packets * self.packet
         self._dry = False
 
     def write(self, samples: Samples, ends_burst: bool, timeout_s: float) -> int:
         device, air, rate_hz = self._device, self._air, self._device.rate_hz[TX]
         deadline_s, done = air.now_s() + timeout_s, 0
         while done < len(samples):
-            part = samples[done : done + self.packet]
-            room_s = air.transmitter.busy_until_s - max(0, _TX_QUEUE_SAMPLES - len(part)) / rate_hz
+            free = self._capacity - int(max(0.0, air.transmitter.busy_until_s - air.now_s()) * rate_hz)
+            part = samples[done : done + max(1, free // self.packet) * self.packet]
+            room_s = air.transmitter.busy_until_s - (self._capacity - len(part)) / rate_hz
             air.sleep_until(min(room_s, deadline_s))
             if room_s > air.now_s():
                 return done or TIMEOUT

@@ -32,6 +32,7 @@ _SURVEY_OUTPUTS = 512
 _GAIN_LOOKS = 256
 _LONGEST_DELAY_S = 0.08
 _DEAF = 0.25  # of the folded noise
+_LOSSES = {"overflow", "underflow"}
 _ONLY = pack([[0]])
 
 
@@ -114,7 +115,9 @@ class Analog(FrontEnd):
             elif "silent" in self.sampler.flags and tone == len(self._amplitudes):
                 looks[look, tone] = 0.0  # the receiver's own noise is below one step of its converter
         if np.isinf(looks[:, :-1]).all() or np.isinf(looks[:, -1]).all():
-            raise RunError(f"the mixer's output is unusable ({', '.join(sorted(self.sampler.flags))}); check the gain")
+            flags = self.sampler.flags
+            advice = "narrow the band or deepen the driver's queues" if flags & _LOSSES else "check the gain"
+            raise RunError(f"the mixer's output is unusable ({', '.join(sorted(flags))}); {advice}")
         return quiet_levels(np.minimum(looks, 1e6), fold.independent_samples)
 
     def prime(self, levels: Floats) -> None:

@@ -1,4 +1,4 @@
-"""Recording, impossible intervals, ``doctor``, and the emulators' own commands."""
+"""Recording, impossible intervals, ``doctor``, the profiles, and the emulators' own commands."""
 
 import json
 import re
@@ -49,6 +49,14 @@ def test_an_interval_that_cannot_be_met_says_what_can(emulator, front_end):
         except InputError as again:
             assert attempt < 2
             advised = re.search(r"--interval (\S+)", str(again))[1]
+
+
+@pytest.mark.parametrize(("profile", "radio"), [("pluto", "pluto"), ("pluto-mixer", "pluto"), ("rtl-sdr", "soapy rtl")])
+def test_a_profile_runs_on_its_emulator(emulators, profile, radio):
+    emulator = emulators(*radio.split())
+    emulator.send("air", wiring="mixer" if "mixer" in profile else "antenna")
+    with sensor_for(EMULATORS.parent / f"{profile}.toml", "--radio", emulator.device) as sensor:
+        assert until(sensor.decisions(), lambda decision: decision.idle)
 
 
 def test_doctor_passes_a_sound_radio_and_never_transmits(emulator):

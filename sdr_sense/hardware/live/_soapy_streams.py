@@ -21,7 +21,7 @@ _TRANSPORT_S = 1e-3
 _CLOCK_ERROR = 2e-4
 _DEEPEST_QUEUE = 1 << 22  # samples; an RTL-SDR or a HackRF holds about half as many
 _POLL_US = 20_000
-_READ_S = 2e-3
+_CHUNK_S = 2e-3  # of one call: UHD blocks until a read is full, and TX must not run dry meanwhile
 _TX_AHEAD_S = 0.05
 
 
@@ -40,6 +40,7 @@ class _Stream:
         except RadioFault:
             self.close()
             raise
+        self._chunk = max(self._mtu, int(_CHUNK_S * rate_hz))
         self.latency_s = self._mtu / rate_hz + _TRANSPORT_S
 
     def close(self) -> None:
@@ -96,11 +97,10 @@ class Receiver(_Stream):
             between()
             self._read(self._scratch[:early], _POLL_US)
         samples, done, start_s = np.zeros(count, np.complex64), 0, self.position_s
-        most = max(self._mtu, int(_READ_S * self._rate_hz))  # UHD blocks until a read is full, and TX would run dry
         while done < count:
             between()
             self._broken = False
-            got = self._read(samples[done : done + most], _POLL_US)
+            got = self._read(samples[done : done + self._chunk], _POLL_US)
             if self._broken and done:
                 return samples, start_s, True
             done += max(got, 0)
@@ -142,7 +142,7 @@ class Transmitter(_Stream):
         super().__init__(device, soapy.TX, channel, rate_hz, {})
         self.clear_s = 0.0
         """By this time every earlier burst has been played."""
-        self._loop = np.zeros(self._mtu + 1, np.complex64)
+        self._loop = np.zeros(self._chunk + 1, np.complex64)
         self._period = 1
         self._began_s: float | None = None
         self._sent = 0
@@ -151,7 +151,7 @@ class Transmitter(_Stream):
     def load(self, waveform: Samples) -> None:
         """Set the waveform of the next bursts."""
         self._period = len(waveform)
-        self._loop = np.resize(waveform, len(waveform) + self._mtu)
+        self._loop = np.resize(waveform, len(waveform) + self._chunk)
 
     def begin(self) -> float:
         """Start a burst. Returns the time by which it is surely on the air."""
@@ -166,7 +166,7 @@ class Transmitter(_Stream):
         assert self._began_s is not None
         while (written_s := self._began_s + self._sent / self._rate_hz) < min(until_s, time.monotonic() + _TX_AHEAD_S):
             at = self._sent % self._period
-            count = self._write(self._loop[at : at + self._mtu], 0, 0 if self._sent else _POLL_US)
+            count = self._write(self._loop[at : at + self._chunk], 0, 0 if self._sent else _POLL_US)
             self._starved |= bool(self._sent) and time.monotonic() > written_s
             if not count:
                 return
