@@ -13,6 +13,7 @@ from sdr_sense.model._problem import Problem
 from sdr_sense.policies._beliefs import Beliefs
 from sdr_sense.policies._direct import WindowPlanner
 from sdr_sense.policies._evidence import absorb_tests
+from sdr_sense.policies._leaks import Leak, Leaks
 from sdr_sense.policies._plan import Planner, make_plan, pack
 from sdr_sense.policies._registry import planner_named
 from sdr_sense.policies._revisit import Revisits
@@ -56,6 +57,7 @@ class Controller:
         self._beliefs = Beliefs(problem.idle_prior)
         self._revisits = Revisits(problem.channels)
         self._slot_mates: dict[int, Sequence[int]] = {}
+        self._leaks: Leaks | None = None
         self._unseen = 0
 
     def step(self, measure: Measure) -> Outcome:
@@ -70,8 +72,13 @@ class Controller:
 
     def _use_windows(self, windows: Sequence[Sequence[int]]) -> None:
         """Plan for a filter bank, which measures all channels of a window in one slot."""
+        windows = [[i for i in window if i not in self.problem.excluded] for window in windows]
         self._planner = WindowPlanner(windows)
         self._slot_mates = {channel: window for window in windows for channel in window}
+
+    def _use_leaks(self, leaks: Sequence[Leak]) -> None:
+        """Plan around the leaks of a calibrated rig."""
+        self._leaks = Leaks(leaks) if leaks else None
 
     def _skip(self, intervals: int) -> None:
         """Let intervals pass unobserved."""
@@ -82,6 +89,11 @@ class Controller:
         beliefs.predict(1 + self._unseen)
         self._unseen = 0
         idle = self._must_listen(beliefs.idle)
+        if self._leaks is not None:
+            clean, leaked = self._leaks.expected(beliefs.states)
+            problem = problem._with_noise(problem.noise + problem.min_signal * leaked)
+            if problem.objective == "idle":
+                idle *= clean
         plan = self._planner(problem, idle)
         groups, thresholds, slots = plan.groups, plan.thresholds, plan.slots
         overdue = self._revisits.pick(groups, problem.horizon - slots)

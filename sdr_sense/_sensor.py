@@ -6,31 +6,29 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from statistics import fmean
 from typing import Self
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
+from sdr_sense._assembly import build_front_end
 from sdr_sense._controller import Controller, Outcome
 from sdr_sense._errors import InputError, RadioFault
 from sdr_sense._jit import Floats
 from sdr_sense._source import Source, stored_settings
 from sdr_sense._units import format_hz, format_s
-from sdr_sense.frontends._analog import Analog
-from sdr_sense.frontends._base import FrontEnd
-from sdr_sense.frontends._digital import Digital
-from sdr_sense.frontends._filterbank import Filterbank
 from sdr_sense.frontends._sampler import Sampler, Stopped
 from sdr_sense.hardware.live._base import LiveRadio
 from sdr_sense.hardware.live._watchdog import Watchdog
 from sdr_sense.hardware.recording._radio import SpanRadio
 from sdr_sense.hardware.recording._session import SESSION_VERSION, Session
 from sdr_sense.hardware.recording._writer import Recorder, recording_paths
-from sdr_sense.stream._messages import Decision
+from sdr_sense.stream._messages import Decision, GroupTest
 from sdr_sense.stream._publisher import Publisher
 
-FRONT_ENDS: dict[str | None, Callable[..., FrontEnd]] = {"analog": Analog, "digital": Digital, "filterbank": Filterbank}
-_ADVISORY = {"noise_jump"}  # flags that cast no doubt on an idle
+_ADVISORY = {"noise_jump", "noise_moved"}  # flags that cast no doubt on an idle
 _SAMPLE_FAULTS = {"clipped", "dropout", "invalid", "overflow", "short_read", "silent", "underflow"}
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
 _log = logging.getLogger(__name__)
@@ -57,8 +55,7 @@ class Sensor:
             resources.callback(source.radio.stop_tx)
             self._publisher.settings, self._publisher.counters = msgspec.to_builtins(settings), self.counters
             self._sampler = Sampler(source.radio, bool(settings.run.pace), should_stop)
-            front_end = FRONT_ENDS[settings.sensing.front_end]
-            self.front_end = front_end(self._sampler, source.band, source.interval_s, settings)
+            self.front_end = build_front_end(source, self._sampler)
             levels = self._survey()
             self.front_end.prime(levels)
             self._new_controller().step(lambda groups: [1.0] * len(groups))  # compiles the kernels
@@ -167,6 +164,9 @@ class Sensor:
         flags = sampler.flags
         if (sampler.paced and remaining_s <= 0) or seq in self._late_on_record:
             flags.add("late")
+        if self.front_end.check_noise():
+            flags.add("noise_moved")
+        effective = self.front_end.effective
         doubts = flags - _ADVISORY - ({"clipped"} if self.front_end.isolated_tests else set())
         return Decision(
             version=1,
@@ -182,9 +182,19 @@ class Sensor:
             states=outcome.states.replace("I", "?") if doubts else outcome.states,
             idle=[] if doubts else outcome.idle,
             p_idle=np.round(outcome.p_idle, 6).tolist(),
-            tests=outcome.tests,
-            flags=sorted(flags | {"uncalibrated"}),
+            tests=self._with_dbm(outcome.tests),
+            flags=sorted(flags if effective else flags | {"uncalibrated"}),
         )
+
+    def _with_dbm(self, tests: list[GroupTest]) -> list[GroupTest]:
+        effective = self.front_end.effective
+        if effective is None or effective.mw_per_unit is None:
+            return tests
+        mw = effective.mw_per_unit.tolist()
+        return [
+            replace(test, power_dbm=round(10 * math.log10(test.energy * fmean(mw[i] for i in test.channels)), 2))
+            for test in tests
+        ]
 
     def _count(self, decision: Decision) -> None:
         self.counters["intervals"] += 1
@@ -211,10 +221,12 @@ class Sensor:
         controller = Controller(self.front_end.problem(), self.source.settings.sensing.policy)
         if self.front_end.windows is not None:
             controller._use_windows(self.front_end.windows)
+        if self.front_end.effective is not None:
+            controller._use_leaks(self.front_end.effective.leaks)
         return controller
 
     def _session(self, levels: Floats) -> Session:
-        traits = self.source.radio.traits
+        traits, effective = self.source.radio.traits, self.front_end.effective
         return Session(
             version=SESSION_VERSION,
             settings=stored_settings(self.source.settings),
@@ -224,6 +236,7 @@ class Sensor:
             spans_only=traits.live or self.front_end.isolated_tests or isinstance(self.source.radio, SpanRadio),
             direct_conversion=traits.direct_conversion,
             costs=self.front_end.costs,
+            calibration=msgspec.to_builtins(effective.calibration) if effective else None,
             tx_rate_hz=self.front_end.tx_rate_hz,
         )
 

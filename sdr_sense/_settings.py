@@ -12,6 +12,7 @@ Frequency = Annotated[float, Meta(ge=0, le=1e12)]
 Rate = Annotated[float, Meta(ge=1, le=1e10)]
 Decibels = Annotated[float, Meta(ge=-200, le=200)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
+Spread = Annotated[float, Meta(ge=0, le=40)]
 Positive = Annotated[float, Meta(ge=1e-9, le=1e9)]
 Channel = Annotated[int, Meta(ge=0, lt=4096)]
 Text = Annotated[str, Meta(min_length=1, max_length=4096)]
@@ -43,6 +44,7 @@ class SensingSettings(Section, frozen=True):
     policy: Literal["greedy", "direct"] = "greedy"
     interval_s: Annotated[float, Meta(ge=1e-5, le=3600)] | None = None
     min_snr_db: Annotated[float, Meta(ge=-30, le=80)] = 6.0
+    min_signal_dbm: Decibels | None = None
     slots: Annotated[int, Meta(ge=2, le=4096)] | None = None
     min_dwell_s: Annotated[float, Meta(ge=0, le=3600)] | None = None
     max_group: Annotated[int, Meta(ge=1, le=16)] = 4
@@ -73,6 +75,32 @@ class SimSettings(Section, frozen=True):
     adc_bits: Annotated[int, Meta(ge=4, le=16)] = 14
 
 
+class RigSettings(Section, frozen=True):
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
+    tone_ripple_db: Spread = 0.0
+    channel_ripple_db: Spread = 0.0
+    noise_spread_db: Spread = 0.0
+    image_db: Decibels | None = None
+    lo_leakage_dbfs: Decibels | None = None
+    adjacent_db: Decibels | None = None
+    intermodulation_db: Decibels | None = None
+    receiver_noise_db: Decibels = -35.0
+    iq_gain_db: Annotated[float, Meta(ge=-20, le=20)] = 0.0
+    iq_phase_deg: Annotated[float, Meta(ge=-45, le=45)] = 0.0
+    frequency_error_hz: Annotated[float, Meta(ge=-1e9, le=1e9)] = 0.0
+    drift_db: Annotated[float, Meta(ge=0, le=6)] = 0.0
+    drift_period_s: Positive = 600.0
+
+
+class CalibrationSettings(Section, frozen=True):
+    file: Text | None = None
+    max_age_days: Positive = 30.0
+    signal: Text | None = None
+    signal_dbm: Decibels | None = None
+    signal_s: Annotated[float, Meta(ge=0.01, le=3600)] = 8.0
+    tx_gain_db: Decibels | None = None
+
+
 class StreamSettings(Section, frozen=True):
     publish: Text = "tcp://127.0.0.1:5556"
     sensor_id: Annotated[str, Meta(min_length=1, max_length=256)] = "sdr-sense"
@@ -93,5 +121,7 @@ class Settings(Section, frozen=True):
     noise: NoiseSettings = field(default_factory=NoiseSettings)
     analog: AnalogSettings = field(default_factory=AnalogSettings)
     sim: SimSettings = field(default_factory=SimSettings)
+    rig: RigSettings = field(default_factory=RigSettings)
+    calibration: CalibrationSettings = field(default_factory=CalibrationSettings)
     stream: StreamSettings = field(default_factory=StreamSettings)
     run: RunSettings = field(default_factory=RunSettings)

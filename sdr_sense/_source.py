@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from sdr_sense._config import Table, load_settings
 from sdr_sense._errors import InputError
-from sdr_sense._settings import BandSettings, FrontEndName, RadioSettings, Settings
+from sdr_sense._settings import BandSettings, FrontEndName, RadioSettings, RigSettings, Settings
 from sdr_sense._units import format_hz, format_s
 from sdr_sense.frontends._tuning import USABLE_SHARE
 from sdr_sense.hardware._radio import Radio
@@ -22,6 +22,7 @@ from sdr_sense.hardware.recording._open import Recording, open_recording
 from sdr_sense.hardware.recording._radio import RecordingRadio, SpanRadio
 from sdr_sense.hardware.recording._session import Session, session_of
 from sdr_sense.hardware.sim._radio import SimRadio
+from sdr_sense.hardware.sim._rig import Rig
 from sdr_sense.hardware.sim._scene import Scene, band_scene
 from sdr_sense.model._band import Band
 from sdr_sense.model._problem import MAX_CHANNELS
@@ -83,7 +84,7 @@ def _open_sim(settings: Settings) -> Source:
     band = Band(_SIM_BAND.center_hz if given.center_hz is None else given.center_hz, channels, width_hz)
     settings, interval_s = _complete(settings, band, "analog", pace=True)
     scene = band_scene(band, settings.sim, settings.sensing.min_snr_db, interval_s, settings.run.seed or 0)
-    radio = SimRadio(scene, settings.sim.adc_bits)
+    radio = SimRadio(scene, settings.sim.adc_bits, None if settings.rig == RigSettings() else Rig(band, settings.rig))
     radio.set_gain(settings.radio.gain_db or 0.0)
     return Source(radio, settings, band, interval_s, scene=scene)
 

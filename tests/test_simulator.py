@@ -15,7 +15,7 @@ from sdr_sense.hardware.sim._scene import Scene, Source, band_scene
 from sdr_sense.model._band import Band
 from sdr_sense.model._statistics import above, below
 
-DIGEST = "fbf8acb9449cae83170aecc45fc0985660d1e720851c8cb0df77d71cf3cdc7f5"
+DIGEST = "35556ebe08d56d6bf7ff395d6af6b1924e23613d3bfc8e7c9059ade0f2cbcdcc"
 
 
 def radios():
@@ -95,7 +95,7 @@ def test_error_rates_agree_with_the_model(front_end):
     ):
         options += ["--set", setting]
     if front_end == "digital":
-        options += ["--set", f"noise.floor_dbfs={-40 - 10 * np.log10(12)}"]
+        options += ["--set", f"noise.floor_dbfs={-48 - 10 * np.log10(12)}"]
     groups = [[1], [2, 5, 7], [10], [0, 3, 10]]
     with sensor_for("--front-end", front_end, *options) as sensor:
         front = sensor.front_end

@@ -32,6 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
     _listen(command("listen", "print the decisions of a running sensor", runs_until_stopped=True))
     _plan(command("plan", "plan one interval of a problem given as JSON"))
     _radio_and_band(command("doctor", "check a radio and say what to change"))
+    _calibrate(command("calibrate", "measure a rig's noise and responses"))
     return parser
 
 
@@ -70,9 +71,20 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--policy", dest="sensing.policy", metavar="NAME", help="greedy (default) or direct")
     add("--intervals", dest="run.intervals", metavar="N", type=int, help="stop after N intervals")
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
+    add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
     add("--publish", dest="stream.publish", metavar="ENDPOINT", help=f"default {_ENDPOINT}; none opens no socket")
     add("--json", action="store_true", help="one decision a line on stdout, and nothing else there")
+
+
+def _calibrate(parser: argparse.ArgumentParser) -> None:
+    _radio_and_band(parser)
+    add = parser.add_argument_group("calibration").add_argument
+    add("--out", type=Path, required=True, metavar="FILE", help="the calibration to write")
+    add("--plot", type=Path, metavar="FILE.png", help="its picture (default: beside it)")
+    add("--signal", dest="calibration.signal", metavar="SOURCE", help="none (default if live), tx, manual or pluto:URI")
+    add("--signal-dbm", dest="calibration.signal_dbm", metavar="DBM", help="the known signal's level at the input")
+    add("--yes", action="store_true", help="the bench is wired already; do not ask")
 
 
 def _listen(parser: argparse.ArgumentParser) -> None:

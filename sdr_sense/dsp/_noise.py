@@ -64,12 +64,14 @@ class FloorTracker:
         self.holding = False
         """Whether most of the band has jumped above the floor."""
 
-    def prime(self, levels: Floats) -> None:
-        """Start from quiet levels that were surveyed beforehand. NaN means that the survey saw nothing."""
+    def prime(self, levels: Floats, calibrated: Floats | None = None) -> None:
+        """Start from a survey's quiet levels, where NaN means that it saw nothing, and from a calibrated floor."""
+        if calibrated is not None:
+            self._restart(calibrated)
         if np.all(levels > 0):
             self._looks[:] = levels
             self._count = len(self._looks)
-            self._restart(self._fit(levels, self._scatter))
+            self._accept(self._fit(levels, self._scatter))
 
     def add(self, look: Floats) -> None:
         """Remember one look."""
@@ -81,7 +83,10 @@ class FloorTracker:
         if self._count < MIN_LOOKS:
             return
         looks = self._looks[: self._count]
-        fitted = self._fit(quiet_levels(looks, self._shape), self._scatter * math.sqrt(len(self._looks) / len(looks)))
+        scatter = self._scatter * math.sqrt(len(self._looks) / len(looks))
+        self._accept(self._fit(quiet_levels(looks, self._shape), scatter))
+
+    def _accept(self, fitted: Floats) -> None:
         if self.floor is None or self._held_refits >= self._patience:
             self._restart(fitted)
             return

@@ -46,6 +46,12 @@ def fit_flat(levels: Floats, scatter: float, min_snr: float) -> Floats:
     return np.where(~flat & (levels <= common * math.sqrt(1 + min_snr)), levels, common)
 
 
+def common_gain(ratios: Floats, scatter: float) -> float:
+    """The factor by which noise has moved, from each channel's level over its calibrated one. Most may be busy."""
+    low = np.partition(ratios, len(ratios) // 8)[len(ratios) // 8]
+    return float(ratios[ratios <= low * (1 + 4 * scatter)].mean())
+
+
 @kernel
 def _fit(cells_db: Floats, error_db: float, slack: float, stopband_db: float) -> Floats:
     half = len(cells_db) // 2

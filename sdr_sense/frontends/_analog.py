@@ -14,9 +14,10 @@ from sdr_sense._errors import InputError, RunError
 from sdr_sense._jit import Floats, Ints, Samples
 from sdr_sense._settings import Settings
 from sdr_sense._units import format_hz
+from sdr_sense.calibration._effective import Effective
 from sdr_sense.dsp._fold import Fold
 from sdr_sense.dsp._noise import FloorTracker, quiet_levels
-from sdr_sense.dsp._passband import fit_flat
+from sdr_sense.dsp._passband import common_gain, fit_flat
 from sdr_sense.dsp._tones import ToneSynth
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
 from sdr_sense.frontends._sampler import Sampler
@@ -41,8 +42,10 @@ class Analog(FrontEnd):
 
     isolated_tests = True
 
-    def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
-        super().__init__(sampler, band, interval_s, settings)
+    def __init__(
+        self, sampler: Sampler, band: Band, interval_s: float, settings: Settings, effective: Effective | None
+    ) -> None:
+        super().__init__(sampler, band, interval_s, settings, effective)
         radio, width_hz = sampler.radio, band.channel_width_hz
         if not radio.traits.can_transmit:
             raise InputError(
@@ -70,10 +73,13 @@ class Analog(FrontEnd):
                 f"the tones need a TX rate of {format_hz(wanted_hz)}; the radio gives {format_hz(self.tx_rate_hz)}"
             )
         step = round(rate_hz / width_hz)
-        self._amplitudes = np.full(len(tones_hz), _PEAK / min(settings.sensing.max_group, band.channels))
+        self.offset_hz = offset_hz
+        self.full_amplitude = effective.calibration.tone_amplitude if effective else _PEAK / self.max_group
+        self.max_group = min(self.max_group, int(_PEAK / self.full_amplitude + 1e-6))
+        self.receiver_noise = effective.receiver_noise if effective else 0.0
+        self._amplitudes = np.full(len(tones_hz), self.full_amplitude)
         self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, _SURVEY_OUTPUTS)
-        size = min(settings.sensing.max_group, band.channels)
-        groups = np.array_split(np.arange(1, band.channels + 1), -(-band.channels // size))
+        groups = np.array_split(np.arange(1, band.channels + 1), -(-band.channels // self.max_group))
         changes = [partial(self._send, group) for group in groups]
         choose_gain(sampler, settings.radio.gain_db, changes)
         if isinstance(radio, LiveRadio):
@@ -92,9 +98,9 @@ class Analog(FrontEnd):
         self._survey_filter = Fold(rate_hz, width_hz, np.array([offset_hz]), max(outputs, _SURVEY_OUTPUTS), self._span)
         self.samples_per_test = self._filter.independent_samples
         self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, outputs)
-        self._unit = 1.0
+        self._unit = self._shift = 1.0
         self._gain = FloorTracker(
-            1, _GAIN_LOOKS, self.samples_per_test, self.min_snr, lambda x, _: x, self._patience, 16
+            1, _GAIN_LOOKS, self.samples_per_test, self.min_snr, self._note_gain, self.patience, 16
         )
         self._looked_quiet = np.zeros(band.channels, np.bool_)
         self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)
@@ -111,7 +117,7 @@ class Analog(FrontEnd):
             self._send(np.arange(len(self._amplitudes))[tone : tone + 1])
             samples = self.sampler.look(fold.lead + fold.stride, look * 16 * self.interval_s)
             if samples is not None:
-                looks[look, tone] = _energy(fold, samples)
+                looks[look, tone] = narrow_energy(fold, samples)
             elif "silent" in self.sampler.flags and tone == len(self._amplitudes):
                 looks[look, tone] = 0.0  # the receiver's own noise is below one step of its converter
         if np.isinf(looks[:, :-1]).all() or np.isinf(looks[:, -1]).all():
@@ -122,17 +128,22 @@ class Analog(FrontEnd):
 
     def prime(self, levels: Floats) -> None:
         scatter = 1.2 / math.sqrt(_SURVEY_LOOKS * self._survey_filter.independent_samples)
-        own, lowest = levels[-1], levels[:-1].min()
+        own, lowest = levels[-1], (levels[1:-2][self.effective.audible] if self.effective else levels[:-1]).min()
         if not lowest > own * (1.1 + 4 * scatter):
             raise RunError(
                 "the tones add no noise to the mixer's output, so the receiver cannot hear the antenna; "
                 "check the cables, the amplifier's supply and analog.tx_gain_db"
             )
-        noise = fit_flat(levels[:-1] - own, scatter * lowest / (lowest - own), self.min_snr)
-        self._unit = float(noise.min())
-        self.receiver_noise = float(own / self._unit)
-        self._amplitudes *= np.round(np.sqrt(self._unit / noise), 3)
-        self._gain.prime(np.ones(1))
+        if self.effective is None:
+            noise = fit_flat(levels[:-1] - own, scatter * lowest / (lowest - own), self.min_snr)
+            self._unit = float(noise.min())
+            self.receiver_noise = float(own / self._unit)
+            self._amplitudes *= np.round(np.sqrt(self._unit / noise), 3)
+            self._gain.prime(np.ones(1))
+        else:
+            self._unit, self._amplitudes[1:-1] = self.effective.unit, self.effective.amplitudes
+            ratios = levels[1:-2] / (self.effective.heard + self.effective.calibration.receiver_noise)
+            self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), np.ones(1))
         self._send(np.arange(min(2, self.band.channels)))  # compile now
 
     def measure(self, groups: list[list[int]]) -> Floats:
@@ -143,12 +154,15 @@ class Analog(FrontEnd):
         # Drift is judged from groups that looked quiet last time. Choosing by this test's own energy would bias it.
         trusted = [bool(self._looked_quiet[group].all()) for group in groups]
         for k, group in enumerate(groups):
-            self._send(np.array(group) + 1)
+            self.send(group)
             samples = self.sampler.take(fold.lead + fold.stride)
             if samples is None:
                 continue
-            energy, noise = _energy(fold, samples) / self._unit, len(group) + self.receiver_noise
-            if energy < min(self._least * noise, _DEAF * len(group) + self.receiver_noise * 1.5):
+            energy, noise = (
+                narrow_energy(fold, samples) / self._unit,
+                float(self.noise[group].sum()) + self.receiver_noise,
+            )
+            if energy < min(self._least * noise, _DEAF * noise + 1.25 * self.receiver_noise):
                 flags.add("dropout")  # a loose cable must not look like an empty band
                 continue
             if trusted[k] or not any(trusted):
@@ -177,6 +191,18 @@ class Analog(FrontEnd):
         lag = max(np.argmax(off < middle), np.argmax(on > middle)) if high > 2 * low else 0
         return float(1.5 * lag * fold.stride / rate_hz)
 
+    def send(self, group: list[int]) -> None:
+        """Play the tones of a group."""
+        self._send(np.array(group, np.int64) + 1)
+
+    @property
+    def noise_shift(self) -> float:
+        return self._shift
+
+    def _note_gain(self, gain: Floats, _scatter: float) -> Floats:
+        self._shift = float(gain[0])
+        return gain
+
     def _send(self, tones: Ints) -> None:
         self.sampler.transmit(self._synth.waveform(tones, self._amplitudes))
 
@@ -184,5 +210,6 @@ class Analog(FrontEnd):
         self._gain.refit()
 
 
-def _energy(fold: Fold, samples: Samples) -> float:
+def narrow_energy(fold: Fold, samples: Samples) -> float:
+    """The energy of the one channel that the mixer delivers."""
     return float(fold.energies(samples, _ONLY, np.ones(1))[0])

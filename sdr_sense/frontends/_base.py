@@ -1,6 +1,7 @@
 """What the three front ends share: the interface, and how an interval is divided into slots."""
 
 import logging
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -10,8 +11,10 @@ from sdr_sense._errors import InputError
 from sdr_sense._jit import Floats
 from sdr_sense._settings import Settings
 from sdr_sense._units import format_hz, format_s, from_db
+from sdr_sense.calibration._effective import Effective
 from sdr_sense.dsp._fold import SPAN
 from sdr_sense.frontends._sampler import Sampler
+from sdr_sense.frontends._tuning import Window
 from sdr_sense.hardware._radio import Costs
 from sdr_sense.model._band import Band
 from sdr_sense.model._problem import Problem
@@ -23,6 +26,7 @@ MAX_DWELL_SAMPLES = 1 << 21
 _SLOT_CHOICES = (512, 256, 128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 _DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 200 us at a time
 _MIN_INTERVAL_SYMBOLS = 16
+_NOISE_MOVED_DB = 1.5
 _log = logging.getLogger(__name__)
 
 
@@ -45,12 +49,23 @@ class FrontEnd(ABC):
     isolated_tests = False
     """Whether each test has its own samples, so that one that clips casts no doubt on the others."""
 
-    def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
+    def __init__(
+        self, sampler: Sampler, band: Band, interval_s: float, settings: Settings, effective: Effective | None
+    ) -> None:
         self.sampler = sampler
         self.band = band
         self.interval_s = interval_s
         self.settings = settings
-        self.min_snr = from_db(settings.sensing.min_snr_db)
+        self.effective = effective
+        self.min_snr = effective.min_snr if effective else from_db(settings.sensing.min_snr_db)
+        self.noise = effective.noise if effective else np.ones(band.channels)
+        """Each channel's noise in the units of ``measure``."""
+        self.excluded: list[int] = np.flatnonzero(~effective.audible).tolist() if effective else []
+        self.max_group = min(
+            settings.sensing.max_group, band.channels, (effective and effective.max_group) or band.channels
+        )
+        self.tunings: list[Window] = []
+        self._noise_moved = False
         symbols = interval_s * band.channel_width_hz
         if symbols < _MIN_INTERVAL_SYMBOLS:
             raise InputError(
@@ -60,7 +75,7 @@ class FrontEnd(ABC):
             )
         self._span = min(SPAN, int(symbols) // 8)
         relearn_s = settings.noise.relearn_s
-        self._patience = np.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * interval_s))
+        self.patience = np.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * interval_s))
         self._intervals = 0
 
     @property
@@ -90,6 +105,23 @@ class FrontEnd(ABC):
         if self._intervals % REFIT_INTERVALS == 0:
             self._refit()
 
+    @property
+    @abstractmethod
+    def noise_shift(self) -> float:
+        """The latest noise over the calibrated noise."""
+
+    def check_noise(self) -> bool:
+        """Whether the noise has left the calibration's. Warns the first time."""
+        if self.effective is None or abs(shift_db := 10 * math.log10(self.noise_shift)) <= _NOISE_MOVED_DB:
+            return False
+        if not self._noise_moved:
+            _log.warning(
+                f"The noise has moved {shift_db:+.1f} dB from the calibration. A large rise is taken for a signal, "
+                "so channels read busy; calibrate again, or set noise.relearn_s."
+            )
+        self._noise_moved = True
+        return True
+
     def problem(self) -> Problem:
         """The planning problem that this front end poses."""
         return self._problem(self.slots, self.samples_per_test)
@@ -101,9 +133,10 @@ class FrontEnd(ABC):
             idle_prior=np.full(self.band.channels, sensing.idle_prior),
             reward=sensing.reward,
             penalty=sensing.penalty,
-            noise=1.0,
+            noise=self.noise,
+            excluded=self.excluded,
             min_signal=self.min_snr,
-            max_group=sensing.max_group,
+            max_group=self.max_group,
             samples_per_test=max(1.0, samples),
             receiver_noise=self.receiver_noise,
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from sdr_sense._jit import Floats, Samples
 from sdr_sense._settings import Settings
+from sdr_sense.calibration._effective import Effective
 from sdr_sense.dsp._filterbank import BINS_PER_CHANNEL, Welch
 from sdr_sense.dsp._fold import Fold
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
@@ -21,9 +22,11 @@ _DC_MEMORY, _DC_WARM_UP = 50, 8  # blocks
 class Digital(FrontEnd):
     """Tones are weighted so that every folded channel brings the same noise."""
 
-    def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
-        super().__init__(sampler, band, interval_s, settings)
-        (window,) = plan_windows(sampler.radio, band, settings.radio, may_hop=False)
+    def __init__(
+        self, sampler: Sampler, band: Band, interval_s: float, settings: Settings, effective: Effective | None
+    ) -> None:
+        super().__init__(sampler, band, interval_s, settings, effective)
+        (window,) = self.tunings = plan_windows(sampler.radio, band, settings.radio, may_hop=False)
         choose_gain(sampler, settings.radio.gain_db, [lambda: None])
         self.costs = sampler.costs([lambda: None])
         rate_hz, width_hz = sampler.radio.sample_rate_hz, band.channel_width_hz
@@ -42,9 +45,7 @@ class Digital(FrontEnd):
         segment = BINS_PER_CHANNEL * rate_hz / width_hz
         looked = min(max(self._fold.stride, 2.2 * segment, 256), max(8 * segment, 1024), interval_s * rate_hz / 2)
         self._welch = Welch(rate_hz, width_hz, int(looked))
-        self._floor = WindowFloor(
-            sampler, self._welch, offsets_hz, width_hz, self.min_snr, self._patience, settings.noise.floor_dbfs
-        )
+        self._floor = WindowFloor(self, self._welch, window)
         self._dip: float | None = None
         self._dc_in_band = sampler.radio.traits.direct_conversion and np.abs(offsets_hz).min() < width_hz
         self._dc, self._dc_blocks = 0j, 0
@@ -54,6 +55,10 @@ class Digital(FrontEnd):
     @property
     def survey_size(self) -> int:
         return self._floor.cells
+
+    @property
+    def noise_shift(self) -> float:
+        return self._floor.shift
 
     def survey(self) -> Floats:
         return self._floor.survey()
@@ -76,7 +81,9 @@ class Digital(FrontEnd):
             if self._dip is None:
                 self._dip = self._floor.observe(self._welch.spectrum(samples))
             if self._floor.channels is not None:
-                energies[first : first + batch] = fold.energies(samples, tests, self._floor.channels**-0.5) / self._dip
+                energies[first : first + batch] = (
+                    fold.energies(samples, tests, np.sqrt(self.noise / self._floor.channels)) / self._dip
+                )
         return energies
 
     def _without_dc(self, samples: Samples) -> Samples:

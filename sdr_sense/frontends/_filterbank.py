@@ -6,6 +6,7 @@ import numpy as np
 
 from sdr_sense._jit import Floats
 from sdr_sense._settings import Settings
+from sdr_sense.calibration._effective import Effective
 from sdr_sense.dsp._filterbank import BINS_PER_CHANNEL, Welch, band_means
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
 from sdr_sense.frontends._floor import WindowFloor
@@ -20,14 +21,16 @@ _TILT_DB_PER_HZ = 1e-8  # how fast a receiver's noise may change with its tuning
 class Filterbank(FrontEnd):
     """Takes groups of one channel. Those that share a window cost one slot together."""
 
-    def __init__(self, sampler: Sampler, band: Band, interval_s: float, settings: Settings) -> None:
-        super().__init__(sampler, band, interval_s, settings)
-        self._windows = plan_windows(sampler.radio, band, settings.radio, may_hop=True)
-        self.isolated_tests = len(self._windows) > 1
-        visits = [partial(self._visit, window) for window in self._windows]
+    def __init__(
+        self, sampler: Sampler, band: Band, interval_s: float, settings: Settings, effective: Effective | None
+    ) -> None:
+        super().__init__(sampler, band, interval_s, settings, effective)
+        self.tunings = plan_windows(sampler.radio, band, settings.radio, may_hop=True)
+        self.isolated_tests = len(self.tunings) > 1
+        visits = [partial(self._visit, window) for window in self.tunings]
         choose_gain(sampler, settings.radio.gain_db, visits)
         self.costs = sampler.costs(visits)
-        self.windows = [window.channels for window in self._windows]
+        self.windows = [window.channels for window in self.tunings]
         rate_hz, width_hz = sampler.radio.sample_rate_hz, band.channel_width_hz
         shortest_s = min(2 * BINS_PER_CHANNEL / width_hz, interval_s / 2) * (1 - 1e-9)
 
@@ -38,40 +41,39 @@ class Filterbank(FrontEnd):
             return welch_for(dwell_s).independent_samples(width_hz) if dwell_s >= shortest_s else 0.0
 
         # One window takes a single slot, so a longer one costs little.
-        most = max(32, 4 * len(self._windows)) if self.isolated_tests else 16
+        most = max(32, 4 * len(self.tunings)) if self.isolated_tests else 16
         self.slots = self._choose_slots(samples_in, WindowPlanner(self.windows), most)
         self._welch = welch_for(self._dwell_s(self.slots))
-        centers_hz = np.array([window.center_hz for window in self._windows])
+        centers_hz = np.array([window.center_hz for window in self.tunings])
         self._distances_db = _TILT_DB_PER_HZ * centers_hz
-        self._caps = np.ones(len(self._windows))
+        self._caps = np.ones(len(self.tunings))
         self.samples_per_test = self._welch.independent_samples(width_hz)
         self._window_of = np.empty(band.channels, np.int64)
         self._floors, self._edges = [], []
-        for index, window in enumerate(self._windows):
+        for index, window in enumerate(self.tunings):
             self._window_of[window.channels] = index
             offsets_hz = band.centers_hz[window.channels] - window.center_hz
-            self._edges.append(
-                (self._welch.edges(offsets_hz - width_hz / 2), self._welch.edges(offsets_hz + width_hz / 2))
-            )
-            self._floors.append(
-                WindowFloor(
-                    sampler, self._welch, offsets_hz, width_hz, self.min_snr, self._patience, settings.noise.floor_dbfs
-                )
-            )
+            self._edges.append(self._welch.channel_edges(offsets_hz, width_hz))
+            self._floors.append(WindowFloor(self, self._welch, window))
 
     @property
     def survey_size(self) -> int:
         return sum(floor.cells for floor in self._floors)
 
+    @property
+    def noise_shift(self) -> float:
+        return min(floor.shift for floor in self._floors)
+
     def survey(self) -> Floats:
         levels = []
-        for window, floor in zip(self._windows, self._floors, strict=True):
+        for window, floor in zip(self.tunings, self._floors, strict=True):
             self._visit(window)
             levels.append(floor.survey())
         return np.concatenate(levels)
 
     def prime(self, levels: Floats) -> None:
-        for floor, part in zip(self._floors, np.split(levels, len(self._floors)), strict=True):
+        ends = np.cumsum([floor.cells for floor in self._floors])
+        for floor, part in zip(self._floors, np.split(levels, ends[:-1]), strict=True):
             floor.prime(part)
         self._compare_windows()
 
@@ -79,7 +81,7 @@ class Filterbank(FrontEnd):
         channels = [channel for (channel,) in groups]
         energies = np.full(self.band.channels, np.nan)
         for index in sorted(set(self._window_of[channels].tolist())):
-            window, floor = self._windows[index], self._floors[index]
+            window, floor = self.tunings[index], self._floors[index]
             self._visit(window)
             samples = self.sampler.take(self._welch.samples)
             if samples is not None:
@@ -87,6 +89,7 @@ class Filterbank(FrontEnd):
                 dip = min(floor.observe(spectrum), self._caps[index])
                 if floor.channels is not None:
                     energies[window.channels] = band_means(spectrum, *self._edges[index]) / (floor.channels * dip)
+        energies *= self.noise
         return energies[channels]
 
     def _refit(self) -> None:

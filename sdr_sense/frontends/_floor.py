@@ -9,9 +9,9 @@ from sdr_sense._jit import Floats
 from sdr_sense._units import from_db
 from sdr_sense.dsp._filterbank import Welch, band_means
 from sdr_sense.dsp._noise import MIN_LOOKS, FloorTracker, quiet_levels
-from sdr_sense.dsp._passband import RINGS, fit_passband
-from sdr_sense.frontends._base import REFIT_INTERVALS
-from sdr_sense.frontends._sampler import Sampler
+from sdr_sense.dsp._passband import RINGS, common_gain, fit_passband
+from sdr_sense.frontends._base import REFIT_INTERVALS, FrontEnd
+from sdr_sense.frontends._tuning import Window
 
 _FEWEST_LOOKS, _MOST_LOOKS = 32, 256
 _NEAR_S, _FAR_S = 2.0, 60.0  # how far a recording is read ahead
@@ -22,27 +22,29 @@ _DROPOUT = 0.1
 class WindowFloor:
     """Tracks the floor in cells across the whole sample rate, and reports it for the window's channels.
 
+    With a calibration the cells are the channels, and only their common level is tracked.
     Floors are spectral densities, scaled as ``Welch`` scales them.
     """
 
-    def __init__(
-        self,
-        sampler: Sampler,
-        welch: Welch,
-        offsets_hz: Floats,
-        width_hz: float,
-        min_snr: float,
-        patience: float,
-        fixed_dbfs: float | None,
-    ) -> None:
+    def __init__(self, front: FrontEnd, welch: Welch, window: Window) -> None:
+        sampler, min_snr, fixed_dbfs = front.sampler, front.min_snr, front.settings.noise.floor_dbfs
         self._sampler, self._welch, self._min_snr = sampler, welch, min_snr
-        rate_hz = welch.rate_hz
-        self.cells = 2 * RINGS * math.ceil(rate_hz / width_hz / RINGS)  # at least two to a channel
-        edges = welch.edges(np.linspace(-rate_hz / 2, rate_hz / 2, self.cells + 1))
-        self._cell_edges = edges[:-1].copy(), edges[1:].copy()
-        lows = ((offsets_hz - width_hz / 2) / rate_hz + 0.5) * self.cells
-        self._channel_edges = lows, lows + width_hz / rate_hz * self.cells
-        self._shape = welch.independent_samples(rate_hz / self.cells)
+        rate_hz, width_hz = welch.rate_hz, front.band.channel_width_hz
+        offsets_hz = front.band.centers_hz[window.channels] - window.center_hz
+        self._calibrated = None if front.effective is None else front.effective.heard[window.channels]
+        self.shift = 1.0
+        """The latest noise over the calibrated noise."""
+        if self._calibrated is None:
+            self.cells = 2 * RINGS * math.ceil(rate_hz / width_hz / RINGS)  # at least two to a channel
+            cell_hz = rate_hz / self.cells
+            self._cell_edges = welch.channel_edges((np.arange(self.cells) + 0.5) * cell_hz - rate_hz / 2, cell_hz)
+            lows = (offsets_hz - width_hz / 2 + rate_hz / 2) / cell_hz
+        else:
+            self.cells, cell_hz = len(offsets_hz), width_hz
+            self._cell_edges = welch.channel_edges(offsets_hz, width_hz)
+            lows = np.arange(self.cells, dtype=np.float64)
+        self._channel_edges = lows, lows + width_hz / cell_hz
+        self._shape = welch.independent_samples(cell_hz)
         self._median = float(gammaincinv(self._shape, 0.5) / self._shape)
         self._dip = min(_DIP, math.exp(-6 / math.sqrt(self._shape * self.cells)))
         self._quantisation = sampler.radio.traits.quantum**2 / 6
@@ -50,7 +52,7 @@ class WindowFloor:
         self._wanted_looks = wanted = (1.2 * 3 * 8 / math.log1p(min_snr)) ** 2 / self._shape
         self._looks = int(min(max(wanted, _FEWEST_LOOKS), _MOST_LOOKS))
         refits = self._looks // REFIT_INTERVALS
-        self._tracker = FloorTracker(self.cells, self._looks, self._shape, min_snr, self._fit, patience, refits)
+        self._tracker = FloorTracker(self.cells, self._looks, self._shape, min_snr, self._fit, front.patience, refits)
         self._fixed = fixed_dbfs is not None
         self.channels: Floats | None = None
         """Each channel's floor, or None while it is not known."""
@@ -68,7 +70,7 @@ class WindowFloor:
 
     def prime(self, levels: Floats) -> None:
         """Start from a survey."""
-        self._tracker.prime(levels)
+        self._tracker.prime(levels, self._calibrated)
         self._publish()
 
     def observe(self, spectrum: Floats) -> float:
@@ -99,10 +101,12 @@ class WindowFloor:
 
     @property
     def level(self) -> float:
-        """The floor in the middle of the window, or infinity while it is not known."""
+        """The floor in the middle of the window, or infinity unless it is being estimated."""
         floor = self._tracker.floor
         return (
-            math.inf if floor is None or self._fixed else float(floor[3 * self.cells // 8 : 5 * self.cells // 8].mean())
+            math.inf
+            if floor is None or self._fixed or self._calibrated is not None
+            else float(floor[3 * self.cells // 8 : 5 * self.cells // 8].mean())
         )
 
     def _publish(self) -> None:
@@ -110,7 +114,10 @@ class WindowFloor:
             self.channels = band_means(self._tracker.floor, *self._channel_edges)
 
     def _fit(self, levels: Floats, scatter: float) -> Floats:
-        return fit_passband(levels, scatter, self._min_snr, self._quantisation)
+        if self._calibrated is None:
+            return fit_passband(levels, scatter, self._min_snr, self._quantisation)
+        self.shift = common_gain(levels / self._calibrated, scatter)
+        return np.minimum(self._calibrated * self.shift, levels * (1 + 3 * scatter))
 
     def _levels(self, span_s: float) -> Floats:
         welch = self._welch

@@ -131,6 +131,12 @@ def hop_windows(band: Band, rate_hz: float) -> list[Window]:
     ]
 
 
+def nominal_gain_db(radio: LiveRadio) -> float:
+    """A gain at which most receivers are neither deaf nor overloaded."""
+    low_db, high_db = radio.gain_range_db()
+    return low_db + 0.6 * (high_db - low_db)
+
+
 def choose_gain(sampler: Sampler, gain_db: float | None, views: Sequence[Callable[[], None]]) -> None:
     """Set a live radio's gain: the one given, or one that leaves 9 dB of headroom in each of the views."""
     radio = sampler.radio
@@ -141,7 +147,7 @@ def choose_gain(sampler: Sampler, gain_db: float | None, views: Sequence[Callabl
             _log.warning(f"The radio took a gain of {radio.gain_db:g} dB when asked for {gain_db:g} dB.")
         return
     low_db, high_db = radio.gain_range_db()
-    gain_db, lowered = low_db + 0.6 * (high_db - low_db), False
+    gain_db, lowered = nominal_gain_db(radio), False
     for _ in range(10):
         radio.set_gain(gain_db)
         peak = 0.0

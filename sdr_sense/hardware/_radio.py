@@ -17,6 +17,8 @@ class Traits:
     """Its time is ``time.monotonic()``. Other radios serve any moment on request, as fast as they can."""
     can_tune: bool = True
     can_transmit: bool = True
+    transmits_in_bursts: bool = False
+    """It transmits only while it receives."""
     direct_conversion: bool = False
     """Its samples have a spike at DC and roll off towards the edges."""
     clip_level: float = math.inf

@@ -1,10 +1,12 @@
 """The planning problem of one coherence interval."""
 
+import copy
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,6 +44,8 @@ class Problem:
         ``"idle"`` acts on groups found quiet (spectrum sensing), ``"busy"`` on groups found loud (radar).
     receiver_noise
         Noise that every test has once, whatever its size, in the units of ``noise``.
+    excluded
+        Channels that are never tested, and so never acted on.
 
     Raises
     ------
@@ -59,6 +63,7 @@ class Problem:
     samples_per_test: float
     objective: Literal["idle", "busy"]
     receiver_noise: float
+    excluded: tuple[int, ...]
 
     def __init__(
         self,
@@ -73,6 +78,7 @@ class Problem:
         samples_per_test: float = 1,
         objective: Literal["idle", "busy"] = "idle",
         receiver_noise: float = 0.0,
+        excluded: Iterable[int] = (),
     ) -> None:
         prior = _vector("idle_prior", idle_prior)
         if prior.ndim != 1 or not 1 <= prior.size <= MAX_CHANNELS:
@@ -92,6 +98,7 @@ class Problem:
             samples_per_test=_number("samples_per_test", samples_per_test, 1, 1e12),
             objective=objective,
             receiver_noise=_number("receiver_noise", receiver_noise, 0, _LARGEST),
+            excluded=_channels("excluded", excluded, prior.size),
         )
 
     @property
@@ -103,8 +110,16 @@ class Problem:
     def _detector(self) -> Detector:
         return Detector(self.samples_per_test, self.min_signal, self.receiver_noise, self.objective == "busy")
 
+    def _with_noise(self, noise: Floats) -> Self:
+        changed = copy.copy(self)
+        vars(changed)["noise"] = noise
+        return changed
+
     def _stakes(self, idle: Floats) -> Stakes:
         """The per-channel terms of the utility when the channels are idle with probabilities ``idle``."""
+        if self.excluded:
+            idle = idle.copy()
+            idle[list(self.excluded)] = self.objective == "busy"  # certain to be useless
         if self.objective == "idle":
             gain, blind = self.reward, idle * self.reward - (1 - idle) * self.penalty
         else:
@@ -131,6 +146,12 @@ def _per_channel(name: str, values: ArrayLike, channels: int) -> Floats:
     if not np.all((array >= 1 / _LARGEST) & (array <= _LARGEST)):
         raise InputError(f"{name} must be positive and finite")
     return _vector(name, np.broadcast_to(array, channels))
+
+
+def _channels(name: str, values: Iterable[int], channels: int) -> tuple[int, ...]:
+    if not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list of channels")
+    return tuple(sorted({int(_number(name, value, 0, channels - 1)) for value in values}))
 
 
 def _number(name: str, value: object, low: float, high: float) -> float:

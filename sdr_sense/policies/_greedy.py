@@ -116,17 +116,26 @@ def _candidates(free: Bools, betters: Ints, size: int, alike: bool) -> Ints:
 
 
 @kernel
+def _best_sums(values: Floats, pool: Ints, size: int, sign: float) -> Floats:
+    """Entry (p, n) sums the n largest values from place p of the pool onward, or with a sign of -1 the n smallest."""
+    sums = np.zeros((len(pool), size))
+    best = np.full(size, -np.inf)
+    for p in range(len(pool) - 1, -1, -1):
+        value = sign * values[pool[p]]
+        for n in range(size - 1):
+            best[n], value = max(best[n], value), min(best[n], value)
+            sums[p, n + 1] = sums[p, n] + sign * best[n]
+    return sums
+
+
+@kernel
 def _best_group(
     detector: Detector, stakes: Stakes, pool: Ints, betters: Ints, best: float, group: Ints, limit: int
 ) -> tuple[float, int]:
     """Write into ``group`` the best one worth more than ``best``, if any. Return its utility and the steps taken."""
     count = len(pool)
-    top = np.empty((count, 3))  # the best gain, blind worth and noise from each place in the pool onward
-    gain, blind, noise = -np.inf, -np.inf, np.inf
-    for p in range(count - 1, -1, -1):
-        i = pool[p]
-        gain, blind, noise = max(gain, stakes.gain[i]), max(blind, stakes.blind[i]), min(noise, stakes.noise[i])
-        top[p, 0], top[p, 1], top[p, 2] = gain, blind, noise
+    gains, blinds = _best_sums(stakes.gain, pool, len(group), 1.0), _best_sums(stakes.blind, pool, len(group), 1.0)
+    noises = _best_sums(stakes.noise, pool, len(group), -1.0)
     place = np.zeros(len(group), np.int64)
     partial = np.zeros((len(group), 4))  # product of idle, and sums of gain, blind and noise, before each depth
     partial[0, 0] = 1.0
@@ -160,10 +169,10 @@ def _best_group(
                     for d in range(size):
                         group[d] = pool[place[d]]
                 continue
-            quiet = idle * (gain + rest * top[p + 1, 0])
+            quiet = idle * (gain + gains[p + 1, rest])
             for q in range(p + 1, p + missing):
                 quiet *= stakes.idle[pool[q]]
-            if rate(detector, quiet, blind + rest * top[p + 1, 1], noise + rest * top[p + 1, 2]).utility > best:
+            if rate(detector, quiet, blind + blinds[p + 1, rest], noise + noises[p + 1, rest]).utility > best:
                 depth += 1
                 place[depth] = p
                 partial[depth, 0], partial[depth, 1], partial[depth, 2], partial[depth, 3] = idle, gain, blind, noise

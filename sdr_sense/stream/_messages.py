@@ -13,13 +13,15 @@ State = Literal["starting", "running", "fault", "stopped"]
 _Index = Annotated[int, msgspec.Meta(ge=0)]
 
 
-class GroupTest(msgspec.Struct, frozen=True, gc=False):
+class GroupTest(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     """One test: the channels folded, their mean energy, the threshold, and the mean energy of noise alone."""
 
     channels: list[_Index]
     energy: float
     threshold: float
     noise: float = 0.0
+    power_dbm: float | None = None
+    """The energy as power at the input, if the calibration knows its signal's level."""
 
 
 class Decision(msgspec.Struct, frozen=True, kw_only=True):

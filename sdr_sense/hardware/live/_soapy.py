@@ -89,6 +89,7 @@ class SoapyRadio(LiveRadio):
         self.traits = Traits(
             live=True,
             can_transmit=duplex,
+            transmits_in_bursts=True,
             direct_conversion=True,
             clip_level=1 - 2 / min(max(full_scale.value, 128), 2048) if full_scale.value > 1 else 0.99,
             easy_rate_hz=min(0.75 * top_hz, _EASY_RATE_HZ),

@@ -30,6 +30,7 @@ class Session(msgspec.Struct, kw_only=True):
     tx_rate_hz: float | None = None
     direct_conversion: bool = False
     costs: Costs = Costs()
+    calibration: dict[str, Any] | None = None
     duration_s: float = 0.0
     late: list[int] = []
     """The intervals whose decisions came too late to be used."""

@@ -7,14 +7,15 @@ from numpy.typing import NDArray
 
 from sdr_sense._errors import InputError
 from sdr_sense._jit import Samples, Singles
+from sdr_sense._settings import RigSettings
 from sdr_sense._units import from_db
 from sdr_sense.hardware._radio import Block, Radio, Traits
 from sdr_sense.hardware.sim import _kernels as kernels
+from sdr_sense.hardware.sim._rig import Rig
 from sdr_sense.hardware.sim._scene import Scene, subkey
 
 _DAC_BITS = 15
-_RECEIVER_NOISE_DB = -35.0  # after the mixer, relative to the noise that a full-scale tone folds
-_MIXER_GAIN_DB = 18.0
+MIXER_GAIN_DB = 18.0
 _CHUNK = 1 << 18  # samples rendered at once
 
 
@@ -25,8 +26,10 @@ class SimRadio(Radio):
     conjugate of the transmitted waveform, so a signal at RF appears at RF minus the tone's frequency.
     """
 
-    def __init__(self, scene: Scene, adc_bits: int = 14) -> None:
-        self.scene = scene
+    def __init__(self, scene: Scene, adc_bits: int = 14, rig: Rig | None = None) -> None:
+        self.rig = rig
+        self._flaws = RigSettings() if rig is None else rig.settings
+        self.connect(scene)
         self._full_scale = 2 ** (adc_bits - 1)
         self.traits = Traits(clip_level=1 - 1 / self._full_scale, quantum=1 / self._full_scale)
         self.sample_rate_hz = 1e6
@@ -36,6 +39,11 @@ class SimRadio(Radio):
         self._tx_gain_db = 0.0
         self._lo: Singles | None = None
         self._noise_key = subkey(scene.seed, 4)
+
+    def connect(self, scene: Scene) -> None:
+        """Put another scene at the input."""
+        self.scene = scene
+        self._heard = scene if self.rig is None else self.rig.shape(scene)
 
     @property
     def transmitting(self) -> bool:
@@ -62,6 +70,9 @@ class SimRadio(Radio):
         if self._tx_center_hz is None:
             raise InputError("the transmitter has not been set up")
         self._lo = kernels.on_grid(np.clip(waveform.view(np.float32), -1, 1), _DAC_BITS)
+        if self.rig is not None:
+            distorted = self.rig.distort_lo(self._lo.view(np.complex64), self._tx_rate_hz)
+            self._lo = kernels.on_grid(distorted.view(np.float32), _DAC_BITS)
 
     def stop_tx(self) -> None:
         self._lo = None
@@ -79,6 +90,8 @@ class SimRadio(Radio):
         chunk = max(1024, _CHUNK // factor)
         for done in range(0, count, chunk):
             volts = self._baseband(first + done, min(chunk, count - done), factor) * scale
+            if self.rig is not None:
+                self.rig.distort_rx(volts, first + done, self.sample_rate_hz)
             np.clip(np.rint(volts, out=volts), -self._full_scale, self._full_scale - 1, out=volts)
             codes[2 * done : 2 * done + len(volts)] = volts
         return codes
@@ -88,22 +101,26 @@ class SimRadio(Radio):
             return round(self._tx_rate_hz / self.sample_rate_hz)
         edge_hz = self.sample_rate_hz / 2
         astride = [
-            s.width_hz for s in self.scene.sources if abs(abs(s.center_hz - self.center_hz) - edge_hz) < s.width_hz / 2
+            s.width_hz
+            for s in self._heard.sources
+            if abs(abs(s.center_hz - self.center_hz - self._flaws.frequency_error_hz) - edge_hz) < s.width_hz / 2
         ]
         return math.ceil(1 + 2 * max(astride, default=0) / self.sample_rate_hz)
 
     def _baseband(self, first: int, count: int, factor: int) -> Singles:
+        center_hz = self.center_hz + (self._tx_center_hz or 0.0) + self._flaws.frequency_error_hz
         if factor == 1 and self._tx_center_hz is None:
-            return self.scene.render(self.center_hz, self.sample_rate_hz, first, count)
+            return self._heard.render(center_hz, self.sample_rate_hz, first, count)
         wide_first = (first - kernels.DECIMATOR_SPAN // 2) * factor
         wide_count = (count + kernels.DECIMATOR_SPAN) * factor
-        center_hz = self.center_hz + (self._tx_center_hz or 0.0)
-        wide = self.scene.render(center_hz, self.sample_rate_hz * factor, wide_first, wide_count)
+        wide = self._heard.render(center_hz, self.sample_rate_hz * factor, wide_first, wide_count)
         if self._tx_center_hz is not None:
-            drive = np.float32(math.sqrt(from_db(_MIXER_GAIN_DB + self._tx_gain_db)))
+            drive = np.float32(math.sqrt(from_db(MIXER_GAIN_DB + self._tx_gain_db)))
             kernels.mix(wide, np.zeros(2, np.float32) if self._lo is None else self._lo * drive, wide_first)
         narrow = kernels.decimate(wide, kernels.decimator(factor), factor, count)
         if self._tx_center_hz is not None:
-            power = self.scene.noise_per_hz * self.sample_rate_hz * from_db(_MIXER_GAIN_DB + _RECEIVER_NOISE_DB)
+            power = (
+                self.scene.noise_per_hz * self.sample_rate_hz * from_db(MIXER_GAIN_DB + self._flaws.receiver_noise_db)
+            )
             kernels.add_noise(narrow, self._noise_key, first, np.float32(math.sqrt(power)), kernels.GAUSSIAN)
         return narrow

@@ -105,7 +105,7 @@ def band_scene(band: Band, settings: SimSettings, min_snr_db: float, epoch_s: fl
                 f"sim.always_busy or sim.always_idle names channel {channel}, but the last is {band.channels - 1}"
             )
     weakest_db, strongest_db = settings.snr_db or (min_snr_db, min_snr_db + 15)
-    noise_dbfs = min(-40.0, -18 - strongest_db) if settings.noise_dbfs is None else settings.noise_dbfs
+    noise_dbfs = min(-48.0, -18 - strongest_db) if settings.noise_dbfs is None else settings.noise_dbfs
     channel_noise = from_db(noise_dbfs) / band.channels
     idle = dict.fromkeys(settings.always_busy, 0.0) | dict.fromkeys(settings.always_idle, 1.0)
     sources = [

@@ -1,0 +1,1 @@
+"""Estimating, storing and checking the effective sensing matrix. Private."""
