@@ -21,8 +21,6 @@ from sdr_sense.stream._messages import GroupTest
 
 Measure = Callable[[list[list[int]]], ArrayLike]
 
-_MARGIN = 1e-5  # keeps beliefs strictly inside Assumption 1
-
 
 @dataclass(frozen=True)
 class Outcome:
@@ -32,6 +30,8 @@ class Outcome:
     """One character a channel: ``I`` idle, ``B`` busy or in a busy group, ``?`` unknown."""
     idle: list[int]
     """The channels that are ``I``."""
+    act: list[int]
+    """The channels to act on: ``idle``, or with the objective ``"busy"`` those that are ``B``."""
     p_idle: list[float]
     """Every channel's probability of being idle."""
     tests: list[GroupTest]
@@ -88,7 +88,7 @@ class Controller:
         problem, beliefs = self.problem, self._beliefs
         beliefs.predict(1 + self._unseen)
         self._unseen = 0
-        idle = self._must_listen(beliefs.idle)
+        idle = problem._must_listen(beliefs.idle)
         if self._leaks is not None:
             clean, leaked = self._leaks.expected(beliefs.states)
             problem = problem._with_noise(problem.noise + problem.min_signal * leaked)
@@ -114,22 +114,14 @@ class Controller:
                 for i in group:
                     states[i] = state
         found = [i for i, state in enumerate(states) if state == "I"]
-        return Outcome("".join(states), found, beliefs.idle.tolist(), tests, slots)
+        act = found if problem.objective == "idle" else [i for i, state in enumerate(states) if state == "B"]
+        return Outcome("".join(states), found, act, beliefs.idle.tolist(), tests, slots)
 
     def _learn(self, outcome: Outcome) -> None:
         self._beliefs.learn()
         states = np.frombuffer(outcome.states.encode(), np.uint8)
-        self._revisits.note(states == ord("I"), states == ord("B"))
-
-    def _must_listen(self, idle: Floats) -> Floats:
-        """Keep beliefs inside the paper's Assumption 1, so that acting without a test never pays.
-
-        Beliefs past the limit keep their order, so that a planner still prefers the likeliest channels.
-        """
-        reward, penalty = self.problem.reward, self.problem.penalty
-        if self.problem.objective == "idle":
-            return np.minimum(idle, penalty / (penalty + reward) * (1 - _MARGIN * (2 - idle)))
-        return np.maximum(idle, 1 - penalty / (penalty + reward) * (1 - _MARGIN * (1 + idle)))
+        wanted, unwanted = b"IB" if self.problem.objective == "idle" else b"BI"
+        self._revisits.note(states == wanted, states == unwanted)
 
     def _verdict(self, test: GroupTest) -> str:
         if test.energy >= test.threshold:

@@ -1,14 +1,18 @@
 """Reading text as people save it, and writing files atomically."""
 
 import codecs
+import csv
+import io
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
 from sdr_sense._errors import InputError
 
+_FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -66,3 +70,39 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def require_writable(*paths: Path | None) -> None:
+    """Refuse an output path before the work that would fill it."""
+    for path in paths:
+        if path is not None and (path.is_dir() or not os.access(path.parent, os.W_OK)):
+            raise InputError(f"cannot write {path}: it is a folder, or its folder is missing or read-only")
+
+
+def make_folder(path: Path) -> None:
+    """Make an output folder if it is missing."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def csv_text(records: Sequence[Mapping[str, object]]) -> str:
+    """CSV with a header. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    out = io.StringIO()
+    writer = csv.writer(out)
+    writer.writerow(records[0])
+    for record in records:
+        writer.writerow(f"'{v}" if isinstance(v, str) and _FORMULA.match(v) else v for v in record.values())
+    return out.getvalue()
+
+
+def write_csv(path: Path, records: Sequence[Mapping[str, object]]) -> None:
+    """Write ``csv_text`` atomically."""
+    write_text(path, csv_text(records))

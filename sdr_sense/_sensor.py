@@ -181,6 +181,7 @@ class Sensor:
             channel_width_hz=band.channel_width_hz,
             states=outcome.states.replace("I", "?") if doubts else outcome.states,
             idle=[] if doubts else outcome.idle,
+            act=([] if doubts else outcome.act) if self._controller.problem.objective == "busy" else None,
             p_idle=np.round(outcome.p_idle, 6).tolist(),
             tests=self._with_dbm(outcome.tests),
             flags=sorted(flags if effective else flags | {"uncalibrated"}),

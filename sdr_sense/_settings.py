@@ -42,6 +42,7 @@ class BandSettings(Section, frozen=True):
 class SensingSettings(Section, frozen=True):
     front_end: FrontEndName | None = None
     policy: Literal["greedy", "direct"] = "greedy"
+    objective: Literal["idle", "busy"] = "idle"
     interval_s: Annotated[float, Meta(ge=1e-5, le=3600)] | None = None
     min_snr_db: Annotated[float, Meta(ge=-30, le=80)] = 6.0
     min_signal_dbm: Decibels | None = None

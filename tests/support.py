@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from sdr_sense._sensor import Sensor
 from sdr_sense._source import open_source
 from sdr_sense.cli._options import settings_layers
 from sdr_sense.cli._parser import build_parser
+from sdr_sense.policies._plan import pack, rate_groups
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -119,3 +121,19 @@ def plain_subscriber(endpoint, topic=b""):
             return name.decode(), json.loads(body)
 
         yield receive
+
+
+def best_utility(problem):
+    """By brute force: the best sum of k disjoint groups within every subset of the channels."""
+    groups = [g for size in range(1, problem.max_group + 1) for g in combinations(range(problem.channels), size)]
+    utilities = rate_groups(problem._detector, problem._stakes(problem.idle_prior), pack(groups))[0]
+    subsets = np.arange(2**problem.channels)
+    sums, best = np.zeros(len(subsets)), 0.0
+    for k in range(1, min(problem.horizon, problem.channels + 1)):
+        fewer, sums = sums, np.full(len(subsets), -np.inf)
+        for group, utility in zip(groups, utilities, strict=True):
+            mask = sum(1 << i for i in group)
+            within = subsets[subsets & mask == mask]
+            sums[within] = np.maximum(sums[within], fewer[within ^ mask] + utility)
+        best = max(best, (problem.horizon - k) * sums[-1])
+    return best

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from sdr_sense._files import atomic_write
+from sdr_sense._plotting import save_png
 from sdr_sense.calibration._linearity import GAIN_LIMIT_DB, SPUR_LIMIT_DB
 from sdr_sense.calibration._procedure import Result
 
@@ -60,5 +60,4 @@ def draw(result: Result, path: Path) -> None:
         title = "Residuals of groups not fitted (o: signal in the group, x: outside it)"
         panel.set(title=title, xlabel="channel of the signal", ylabel="dB over its wanted response")
         panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=90)
+    save_png(figure, path)

@@ -1,19 +1,17 @@
 """``sdr-sense calibrate``."""
 
 import argparse
-import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 
 from msgspec.structs import replace
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TimeRemainingColumn
 
 from sdr_sense._assembly import build_front_end, conditions
 from sdr_sense._config import nest
 from sdr_sense._errors import InputError, RunError
+from sdr_sense._files import require_writable
 from sdr_sense._settings import RadioSettings
 from sdr_sense._source import Source, open_live_radio, open_source
 from sdr_sense.calibration import _procedure as procedure
@@ -21,6 +19,7 @@ from sdr_sense.calibration._bench import Bench, ManualBench, Prompt, SimBench, T
 from sdr_sense.calibration._effective import effective
 from sdr_sense.calibration._file import Calibration, save
 from sdr_sense.cli._options import settings_layers, stop_on_signals
+from sdr_sense.cli._progress import progress_display
 from sdr_sense.frontends._probes import probe_for
 from sdr_sense.frontends._sampler import Sampler, Stopped
 from sdr_sense.frontends._tuning import nominal_gain_db
@@ -33,14 +32,12 @@ _GENERATOR_RATE_HZ = 2.4e6
 
 def main(args: argparse.Namespace) -> None:
     plot = args.plot or args.out.with_name(args.out.stem + ".png")
-    for path in (args.out, plot):
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
-            raise InputError(f"cannot write {path}: it is a folder, or its folder is missing or read-only")
+    require_writable(args.out, plot)
     if plot == args.out:
         raise InputError("--out and --plot must name different files")
     should_stop = stop_on_signals()
     try:
-        with _progress() as progress:
+        with progress_display() as progress:
             source = open_source([*settings_layers(args), *_OVERRIDES])
             result = run_bench(source, _prompter(args.yes, source), progress, should_stop)
     except (Stopped, KeyboardInterrupt):
@@ -122,37 +119,6 @@ def _prompter(assume_yes: bool, source: Source) -> Prompt:
                 signal.signal(number, handler)
 
     return prompt
-
-
-@contextmanager
-def _progress() -> Iterator[procedure.Progress]:
-    console = Console(stderr=True)
-    bars = Progress(
-        "{task.description:9}",
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-        console=console,
-        auto_refresh=False,
-    )
-    tasks: dict[str, TaskID] = {}
-    shown: set[tuple[str, int]] = set()
-
-    def show(stage: str, share: float) -> None:
-        if console.is_terminal:
-            bars.start()  # not before the first prompt
-            if stage not in tasks:
-                tasks[stage] = bars.add_task(stage, total=1.0)
-            bars.update(tasks[stage], completed=share, refresh=True)
-        elif (stage, int(4 * share)) not in shown:
-            shown.add((stage, int(4 * share)))
-            print(f"{stage} {share:.0%}", file=sys.stderr, flush=True)
-
-    try:
-        yield show
-    finally:
-        if tasks:
-            bars.stop()
 
 
 def _report(calibration: Calibration, source: Source) -> str:

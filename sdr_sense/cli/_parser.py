@@ -33,6 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
     _plan(command("plan", "plan one interval of a problem given as JSON"))
     _radio_and_band(command("doctor", "check a radio and say what to change"))
     _calibrate(command("calibrate", "measure a rig's noise and responses"))
+    _evaluate(command("evaluate", "compare detectors by Monte Carlo on the slot model"))
+    _reproduce(command("reproduce", "redo the paper's experiments"))
     return parser
 
 
@@ -85,6 +87,26 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     add("--signal", dest="calibration.signal", metavar="SOURCE", help="none (default if live), tx, manual or pluto:URI")
     add("--signal-dbm", dest="calibration.signal_dbm", metavar="DBM", help="the known signal's level at the input")
     add("--yes", action="store_true", help="the bench is wired already; do not ask")
+
+
+def _workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=_count, metavar="N", help="processes (default: one for each core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", type=Path, metavar="SCENARIO.toml")
+    formats = parser.add_mutually_exclusive_group()
+    formats.add_argument("--csv", action="store_true", help="print CSV in place of a table")
+    formats.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the result too")
+    _workers(parser)
+
+
+def _reproduce(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the plots and data go")
+    parser.add_argument("--quick", action="store_true", help="fewer trials")
+    _workers(parser)
 
 
 def _listen(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from sdr_sense._errors import InputError
 from sdr_sense._files import read_text
 from sdr_sense.model._problem import Problem
+from sdr_sense.policies._greedy import approximation_factor, plan_greedy
 from sdr_sense.policies._registry import planner_named
 
 _MAX_BYTES = 4 * 2**20
@@ -18,16 +19,20 @@ def main(args: argparse.Namespace) -> None:
     planner = planner_named(args.policy.lower())
     problem = _read_problem(args.problem)
     plan = planner(problem, problem.idle_prior)
+    factor = approximation_factor(plan, problem.horizon) if planner is plan_greedy else None
     if args.json:
         fields = {
             name: getattr(plan, name) for name in ("groups", "thresholds", "utility", "false_alarm", "worst_miss")
         }
+        fields |= {} if factor is None else {"approximation_factor": factor}
         print(json.dumps(fields).replace("Infinity", "1e999"))  # JSON has no word for infinity
         return
     print(f"{'threshold':>10} {'false alarm':>12} {'worst miss':>11}  channels")
     for group, threshold, a, b in zip(plan.groups, plan.thresholds, plan.false_alarm, plan.worst_miss, strict=True):
         print(f"{threshold:10.5g} {a:12.3g} {b:11.3g}  {' '.join(map(str, group))}")
     print(f"{plan.slots} of {problem.horizon} slots spent; utility {plan.utility:.6g}")
+    if factor is not None:
+        print(f"By the paper's Lemma 3 that is at least {factor:.1%} of the best plan's.")
 
 
 def _read_problem(path: Path) -> Problem:

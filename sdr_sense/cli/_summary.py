@@ -11,7 +11,7 @@ class Summary:
 
     def __init__(self, sensor: Sensor) -> None:
         self._sensor = sensor
-        self._busy = self._missed = 0
+        self._busy = self._missed = self._acted = self._hits = 0
 
     def add(self, decision: Decision) -> None:
         """Score one decision."""
@@ -20,6 +20,8 @@ class Summary:
             busy = scene.active(decision.seq)
             self._busy += int(np.count_nonzero(busy))
             self._missed += int(np.count_nonzero(busy[decision.idle]))
+            self._acted += len(decision.act or ())
+            self._hits += int(np.count_nonzero(busy[decision.act or []]))
 
     def text(self) -> str:
         """A few lines for a person."""
@@ -36,6 +38,8 @@ class Summary:
                 f"found {_share(idle - self._missed, cells - self._busy)} idle cells, "
                 f"and wrongly called {_share(self._missed, self._busy)} busy cells idle."
             )
+        if self._acted:
+            lines.append(f"Of the cells to act on, {_share(self._hits, self._acted)} were busy.")
         if counters["late"] > intervals / 10:
             unpaced = "" if source.radio.traits.live else ", or --no-pace"
             lines.append(f"This machine did not keep up: try a longer --interval or a narrower band{unpaced}.")

@@ -139,6 +139,7 @@ class FrontEnd(ABC):
             max_group=self.max_group,
             samples_per_test=max(1.0, samples),
             receiver_noise=self.receiver_noise,
+            objective=sensing.objective,
         )
 
     def _dwell_s(self, slots: int) -> float:
@@ -155,14 +156,14 @@ class FrontEnd(ABC):
         min_dwell_s = (
             min(_DEFAULT_DWELL_S, self.interval_s / 16) if sensing.min_dwell_s is None else sensing.min_dwell_s
         )
-        idle = np.full(self.band.channels, min(sensing.idle_prior, 0.999 / (1 + sensing.reward / sensing.penalty)))
         best: tuple[float, int, float] | None = None
         for slots in [sensing.slots] if sensing.slots else [k for k in _SLOT_CHOICES if k <= most]:
             dwell_s = self._dwell_s(slots)
             if dwell_s < (1 - 1e-9) * (sensing.min_dwell_s or 0.0 if sensing.slots else min_dwell_s):
                 continue
             if samples := samples_in(dwell_s):
-                plan = planner(self._problem(slots, samples), idle)
+                problem = self._problem(slots, samples)
+                plan = planner(problem, problem._must_listen(problem.idle_prior))
                 if best is None or plan.utility / slots > best[0]:
                     best = plan.utility / slots, slots, min(plan.false_alarm, default=1.0)
         if best is None:

@@ -17,6 +17,7 @@ from sdr_sense.model._statistics import Detector, Stakes
 
 MAX_CHANNELS = 4096
 MAX_HORIZON = 1_000_000
+_MARGIN = 1e-5  # keeps beliefs strictly inside Assumption 1
 _LARGEST = 1e100  # keeps sums and ratios of the inputs finite
 
 
@@ -109,6 +110,16 @@ class Problem:
     @cached_property
     def _detector(self) -> Detector:
         return Detector(self.samples_per_test, self.min_signal, self.receiver_noise, self.objective == "busy")
+
+    def _must_listen(self, idle: Floats) -> Floats:
+        """Keep beliefs inside the paper's Assumption 1, so that acting without a test never pays.
+
+        Beliefs past the limit keep their order, so that a planner still prefers the likeliest channels.
+        """
+        reward, penalty = self.reward, self.penalty
+        if self.objective == "idle":
+            return np.minimum(idle, penalty / (penalty + reward) * (1 - _MARGIN * (2 - idle)))
+        return np.maximum(idle, 1 - penalty / (penalty + reward) * (1 - _MARGIN * (1 + idle)))
 
     def _with_noise(self, noise: Floats) -> Self:
         changed = copy.copy(self)

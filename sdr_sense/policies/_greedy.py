@@ -44,6 +44,15 @@ def plan_greedy(problem: Problem, idle: Floats) -> Plan:
     return make_plan(problem, stakes, np.where(members >= 0, order[members], -1))
 
 
+def approximation_factor(plan: Plan, horizon: int) -> float:
+    """The share of the best plan's utility that greedy's plan is sure to have (the paper's Lemma 3).
+
+    alpha = (K - 1) / (d (K - d)),   d = min(the plan's largest group, K / 2)
+    """
+    d = min(max(map(len, plan.groups), default=1), horizon / 2)
+    return 1.0 if d <= 1 else (horizon - 1) / (d * (horizon - d))
+
+
 def plan_greedy_reference(problem: Problem, idle: Floats) -> Plan:
     """The same plan from a list of every group."""
     stakes = problem._stakes(idle)

@@ -34,7 +34,7 @@ class Revisits:
         return channel
 
     def note(self, quiet: Bools, loud: Bools) -> None:
-        """Take this interval's results."""
+        """Take this interval's results. A radar passes them the other way round."""
         self._wait[loud] = np.clip(2 * self._wait[loud], _FIRST_WAIT, _LONGEST_WAIT)
         self._due[loud] = self._now + self._wait[loud]
         self._wait[quiet] = 0

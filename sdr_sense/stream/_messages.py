@@ -24,7 +24,7 @@ class GroupTest(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     """The energy as power at the input, if the calibration knows its signal's level."""
 
 
-class Decision(msgspec.Struct, frozen=True, kw_only=True):
+class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What the sensor found in one coherence interval."""
 
     version: Literal[1]
@@ -42,6 +42,8 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True):
     p_idle: list[float]
     tests: list[GroupTest]
     flags: list[str]
+    act: list[_Index] | None = None
+    """With the radar objective, the channels to act on."""
 
     def center_hz(self, channel: int) -> float:
         """The centre frequency of a channel."""
