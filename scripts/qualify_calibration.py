@@ -105,7 +105,7 @@ def earn(rig: int, calibration: Calibration | None, intervals: int) -> Earnings:
         for decision in sensor.decisions():
             busy = source.scene.active(decision.seq)
             left = (decision.end_s - decision.sensed_s) / source.interval_s
-            utility += left * float(np.where(busy[decision.idle], -sensing.penalty, sensing.reward).sum())
+            utility += left * float(np.where(busy[decision.idle], np.negative(sensing.penalty), sensing.reward).sum())
             quiet += [test for test in decision.tests if not busy[test.channels].any()]
     predicted = sum(float(gammaincc(samples, samples * test.threshold / test.noise)) for test in quiet)
     return Earnings(utility, sum(test.energy >= test.threshold for test in quiet), predicted, len(quiet))

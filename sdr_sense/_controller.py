@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from sdr_sense._errors import InputError
 from sdr_sense._jit import Floats
 from sdr_sense.model._problem import Problem
+from sdr_sense.policies._adaptive import Adaptive
 from sdr_sense.policies._beliefs import Beliefs
 from sdr_sense.policies._direct import WindowPlanner
 from sdr_sense.policies._evidence import absorb_tests
 from sdr_sense.policies._leaks import Leak, Leaks
 from sdr_sense.policies._plan import Planner, make_plan, pack
-from sdr_sense.policies._registry import planner_named
+from sdr_sense.policies._registry import ADAPTIVE, planner_named
 from sdr_sense.policies._revisit import Revisits
 from sdr_sense.stream._messages import GroupTest
 
@@ -48,13 +49,14 @@ class Controller:
     problem
         The band. Its priors are the beliefs of the first interval.
     policy
-        The name of the planner.
+        ``"greedy"``, ``"direct"``, ``"fast"``, ``"optimal"`` or ``"adaptive"``.
     """
 
     def __init__(self, problem: Problem, policy: str = "greedy") -> None:
         self.problem = problem
-        self._planner: Planner = planner_named(policy)
+        self._planner: Planner = planner_named("direct" if policy == ADAPTIVE else policy)
         self._beliefs = Beliefs(problem.idle_prior)
+        self._adaptive = Adaptive(problem, self._beliefs.states) if policy == ADAPTIVE else None
         self._revisits = Revisits(problem.channels)
         self._slot_mates: dict[int, Sequence[int]] = {}
         self._leaks: Leaks | None = None
@@ -73,8 +75,13 @@ class Controller:
     def _use_windows(self, windows: Sequence[Sequence[int]]) -> None:
         """Plan for a filter bank, which measures all channels of a window in one slot."""
         windows = [[i for i in window if i not in self.problem.excluded] for window in windows]
-        self._planner = WindowPlanner(windows)
+        self._planner, self._adaptive = WindowPlanner(windows), None
         self._slot_mates = {channel: window for window in windows for channel in window}
+
+    def _use_batches(self, round_slots: float) -> None:
+        """Allow for a radio that takes some slots to answer each call of ``measure``."""
+        if self._adaptive is not None:
+            self._adaptive.round_slots = round_slots
 
     def _use_leaks(self, leaks: Sequence[Leak]) -> None:
         """Plan around the leaks of a calibrated rig."""
@@ -85,15 +92,27 @@ class Controller:
         self._unseen += intervals
 
     def _decide(self, measure: Measure) -> Outcome:
-        problem, beliefs = self.problem, self._beliefs
+        problem, beliefs, clean = self.problem, self._beliefs, None
         beliefs.predict(1 + self._unseen)
         self._unseen = 0
-        idle = problem._must_listen(beliefs.idle)
         if self._leaks is not None:
-            clean, leaked = self._leaks.expected(beliefs.states)
-            problem = problem._with_noise(problem.noise + problem.min_signal * leaked)
-            if problem.objective == "idle":
-                idle *= clean
+            clean, leaked = self._leaks.expected(beliefs)
+            if problem.max_miss is None:  # a bound must hold even if the leak that is expected does not come
+                problem = problem._with_noise(problem.noise + problem.min_signal * leaked)
+        if self._adaptive is None:
+            states, tests, slots = self._follow_plan(measure, problem, clean)
+        else:
+            states, tests, slots = self._adapt(measure, self._adaptive, problem, clean)
+        idle = [i for i, state in enumerate(states) if state == "I"]
+        act = idle if problem.objective == "idle" else [i for i, state in enumerate(states) if state == "B"]
+        return Outcome(states, idle, act, beliefs.idle.tolist(), tests, slots)
+
+    def _follow_plan(
+        self, measure: Measure, problem: Problem, clean: Floats | None
+    ) -> tuple[str, list[GroupTest], int]:
+        idle = problem._must_listen(self._beliefs.idle)
+        if clean is not None and problem.objective == "idle":
+            idle *= clean
         plan = self._planner(problem, idle)
         groups, thresholds, slots = plan.groups, plan.thresholds, plan.slots
         overdue = self._revisits.pick(groups, problem.horizon - slots)
@@ -102,20 +121,35 @@ class Controller:
             extra = make_plan(problem, problem._stakes(idle), singles)
             groups, thresholds, slots = groups + extra.groups, thresholds + extra.thresholds, slots + 1
         energies = _measured(measure, groups)
-        absorb_tests(problem._detector, problem.noise, beliefs.states, pack(groups), energies)
-        states = ["?"] * problem.channels
-        tests = []
-        noise = problem.noise.tolist()
-        for group, energy, threshold in zip(groups, energies.tolist(), thresholds, strict=True):
-            if not math.isnan(energy):
-                test = GroupTest(group, energy, threshold, sum(noise[i] for i in group) + problem.receiver_noise)
+        noises = absorb_tests(problem._detector, problem.noise, self._beliefs.states, pack(groups), energies)
+        states, tests = ["?"] * problem.channels, []
+        for test in map(GroupTest, groups, energies.tolist(), thresholds, noises.tolist()):
+            if not math.isnan(test.energy):
                 tests.append(test)
                 state = self._verdict(test)
-                for i in group:
+                for i in test.channels:
                     states[i] = state
-        found = [i for i, state in enumerate(states) if state == "I"]
-        act = found if problem.objective == "idle" else [i for i, state in enumerate(states) if state == "B"]
-        return Outcome("".join(states), found, act, beliefs.idle.tolist(), tests, slots)
+        return "".join(states), tests, slots
+
+    def _adapt(
+        self, measure: Measure, adaptive: Adaptive, problem: Problem, clean: Floats | None
+    ) -> tuple[str, list[GroupTest], int]:
+        tests = []
+
+        def run(groups: list[list[int]]) -> None:
+            for group, energy in zip(groups, _measured(measure, groups).tolist(), strict=True):
+                threshold, noise = adaptive.record(energy)
+                if not math.isnan(energy):
+                    tests.append(GroupTest(group, energy, threshold, noise))
+
+        adaptive.begin(problem.noise, clean)
+        while groups := adaptive.propose():
+            run(groups)
+        slots_left = int((problem.horizon - adaptive.slots) / (1 + adaptive.round_slots))
+        overdue = self._revisits.pick([test.channels for test in tests], slots_left)
+        if overdue is not None:
+            run([adaptive.add(overdue)])
+        return adaptive.verdicts(), tests, math.ceil(adaptive.slots)
 
     def _learn(self, outcome: Outcome) -> None:
         self._beliefs.learn()

@@ -182,6 +182,7 @@ class Sensor:
             states=outcome.states.replace("I", "?") if doubts else outcome.states,
             idle=[] if doubts else outcome.idle,
             act=([] if doubts else outcome.act) if self._controller.problem.objective == "busy" else None,
+            names=self.source.settings.band.names,
             p_idle=np.round(outcome.p_idle, 6).tolist(),
             tests=self._with_dbm(outcome.tests),
             flags=sorted(flags if effective else flags | {"uncalibrated"}),
@@ -224,6 +225,7 @@ class Sensor:
             controller._use_windows(self.front_end.windows)
         if self.front_end.effective is not None:
             controller._use_leaks(self.front_end.effective.leaks)
+        controller._use_batches(self.front_end.round_slots)
         return controller
 
     def _session(self, levels: Floats) -> Session:
@@ -245,7 +247,7 @@ class Sensor:
         source, front_end, sensing = self.source, self.front_end, self.source.settings.sensing
         in_force = msgspec.to_builtins(source.settings)
         in_force["radio"] |= {"sample_rate_hz": source.radio.sample_rate_hz, "gain_db": source.radio.gain_db}
-        in_force["sensing"]["slots"] = front_end.slots
+        in_force["sensing"] |= {"slots": front_end.slots, "max_group": front_end.max_group}
         self._publisher.settings = in_force
         if source.radio.traits.live:
             windows = len(front_end.windows or [0])

@@ -37,21 +37,26 @@ class BandSettings(Section, frozen=True):
     center_hz: Frequency | None = None
     channels: Annotated[int, Meta(ge=1, le=4096)] | None = None
     channel_width_hz: Rate | None = None
+    names: tuple[Annotated[str, Meta(max_length=64)], ...] = ()
+    exclude: tuple[Channel, ...] = ()
 
 
 class SensingSettings(Section, frozen=True):
     front_end: FrontEndName | None = None
-    policy: Literal["greedy", "direct"] = "greedy"
+    policy: Literal["greedy", "direct", "fast", "optimal", "adaptive"] = "greedy"
     objective: Literal["idle", "busy"] = "idle"
     interval_s: Annotated[float, Meta(ge=1e-5, le=3600)] | None = None
     min_snr_db: Annotated[float, Meta(ge=-30, le=80)] = 6.0
     min_signal_dbm: Decibels | None = None
     slots: Annotated[int, Meta(ge=2, le=4096)] | None = None
     min_dwell_s: Annotated[float, Meta(ge=0, le=3600)] | None = None
-    max_group: Annotated[int, Meta(ge=1, le=16)] = 4
+    max_group: Annotated[int, Meta(ge=1, le=16)] | None = None
     idle_prior: Annotated[float, Meta(gt=0, lt=1)] = 0.8
-    reward: Positive = 1.0
-    penalty: Positive = 10.0
+    reward: Positive | tuple[Positive, ...] = 1.0
+    penalty: Positive | tuple[Positive, ...] = 10.0
+    max_miss: Annotated[float, Meta(ge=1e-12, le=0.5)] | None = None
+    noise_uncertainty_db: Annotated[float, Meta(ge=0, le=20)] = 0.0
+    signal_fill: Annotated[float, Meta(ge=0.01, le=1)] = 0.7
 
 
 class NoiseSettings(Section, frozen=True):

@@ -31,6 +31,7 @@ _SIM_BAND = Band(915e6, 32, 100e3)
 _DEFAULT_CHANNELS = 16
 _DEFAULT_INTERVAL_S = 0.04  # a desktop can stall a process for 10 to 20 ms
 _LIVE_INTERVAL_S = 0.1
+_OPTIMAL_INTERVAL_S = 0.4  # an integer program is solved in each
 _DEFAULT_SYMBOLS = 512  # in an interval, for narrow channels
 _log = logging.getLogger(__name__)
 
@@ -163,14 +164,34 @@ def _band_within(given: BandSettings, radio: Radio, real_valued: bool) -> Band:
     return Band(center_hz, channels, width_hz)
 
 
+def _require_per_channel(settings: Settings, channels: int) -> None:
+    lists = {
+        "band.names": settings.band.names or 0,
+        "sensing.reward": settings.sensing.reward,
+        "sensing.penalty": settings.sensing.penalty,
+    }
+    for name, values in lists.items():
+        if isinstance(values, tuple) and len(values) != channels:
+            raise InputError(f"{name} lists {len(values)} values, but the band has {channels} channels")
+    if max(settings.band.exclude, default=0) >= channels:
+        raise InputError(f"band.exclude names channel {max(settings.band.exclude)}, but the last is {channels - 1}")
+    if len(set(settings.band.exclude)) == channels:
+        raise InputError("band.exclude leaves no channel to sense")
+
+
 def _complete(
     settings: Settings, band: Band, front_end: FrontEndName, pace: bool, interval_s: float = _DEFAULT_INTERVAL_S
 ) -> tuple[Settings, float]:
     sensing, run = settings.sensing, settings.run
+    _require_per_channel(settings, band.channels)
+    if sensing.policy == "optimal":
+        interval_s = _OPTIMAL_INTERVAL_S
     interval_s = sensing.interval_s or max(interval_s, float(f"{_DEFAULT_SYMBOLS / band.channel_width_hz:.2g}"))
     completed = replace(
         settings,
-        band=BandSettings(center_hz=band.center_hz, channels=band.channels, channel_width_hz=band.channel_width_hz),
+        band=replace(
+            settings.band, center_hz=band.center_hz, channels=band.channels, channel_width_hz=band.channel_width_hz
+        ),
         sensing=replace(sensing, front_end=sensing.front_end or front_end, interval_s=interval_s),
         run=replace(
             run,

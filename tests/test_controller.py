@@ -8,7 +8,7 @@ from sdr_sense import Controller, Problem
 from sdr_sense.policies._evidence import LEVELS, absorb
 from sdr_sense.policies._greedy import plan_greedy
 
-POLICIES = ["greedy", "direct"]
+POLICIES = ["greedy", "direct", "fast", "adaptive"]
 
 
 def band(channels=12, **fields):

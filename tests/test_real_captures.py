@@ -38,3 +38,9 @@ def test_a_time_signal_in_a_wav_is_busy_with_no_options():
     assert decisions[0].center_hz(7) < 77500 < decisions[0].center_hz(8)
     assert not any({7, 8} & set(decision.idle) for decision in decisions)
     assert np.mean([len(decision.idle) for decision in decisions]) > 6
+
+
+def test_adaptive_finds_more_than_greedy():
+    missed, found = idle_shares("--front-end", "digital", "--policy", "adaptive")
+    assert missed.max() <= 0.01
+    assert found.mean() > idle_shares("--front-end", "digital")[1].mean()

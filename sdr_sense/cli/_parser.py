@@ -70,7 +70,7 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
 def _run(parser: argparse.ArgumentParser) -> None:
     _radio_and_band(parser)
     add = parser.add_argument_group("run").add_argument
-    add("--policy", dest="sensing.policy", metavar="NAME", help="greedy (default) or direct")
+    add("--policy", dest="sensing.policy", metavar="NAME", help="greedy (default), direct, fast, optimal or adaptive")
     add("--intervals", dest="run.intervals", metavar="N", type=int, help="stop after N intervals")
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
@@ -117,5 +117,5 @@ def _listen(parser: argparse.ArgumentParser) -> None:
 
 def _plan(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", type=Path, metavar="PROBLEM.json")
-    parser.add_argument("--policy", default="greedy", metavar="NAME", help="greedy (default) or direct")
+    parser.add_argument("--policy", default="greedy", metavar="NAME", help="greedy (default), direct, fast or optimal")
     parser.add_argument("--json", action="store_true", help="print the plan as JSON")

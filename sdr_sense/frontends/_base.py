@@ -18,8 +18,11 @@ from sdr_sense.frontends._tuning import Window
 from sdr_sense.hardware._radio import Costs
 from sdr_sense.model._band import Band
 from sdr_sense.model._problem import Problem
-from sdr_sense.policies._greedy import plan_greedy
+from sdr_sense.model._wall import within_snr_wall
+from sdr_sense.policies._adaptive import miss_share
+from sdr_sense.policies._optimal import count_groups
 from sdr_sense.policies._plan import Planner
+from sdr_sense.policies._registry import ADAPTIVE, PLANNERS
 
 REFIT_INTERVALS = 4
 MAX_DWELL_SAMPLES = 1 << 21
@@ -46,6 +49,8 @@ class FrontEnd(ABC):
     """For a filter bank, the sets of channels that one slot measures."""
     tx_rate_hz: float | None = None
     costs = Costs()
+    round_slots = 0.0
+    """What each further call of ``measure`` in an interval costs, in slots."""
     isolated_tests = False
     """Whether each test has its own samples, so that one that clips casts no doubt on the others."""
 
@@ -60,10 +65,10 @@ class FrontEnd(ABC):
         self.min_snr = effective.min_snr if effective else from_db(settings.sensing.min_snr_db)
         self.noise = effective.noise if effective else np.ones(band.channels)
         """Each channel's noise in the units of ``measure``."""
-        self.excluded: list[int] = np.flatnonzero(~effective.audible).tolist() if effective else []
-        self.max_group = min(
-            settings.sensing.max_group, band.channels, (effective and effective.max_group) or band.channels
-        )
+        inaudible = np.flatnonzero(~effective.audible).tolist() if effective else []
+        self.excluded: list[int] = sorted({*inaudible, *settings.band.exclude})
+        max_group = settings.sensing.max_group or _default_max_group(settings.sensing.policy, band.channels)
+        self.max_group = min(max_group, band.channels, (effective and effective.max_group) or band.channels)
         self.tunings: list[Window] = []
         self._noise_moved = False
         symbols = interval_s * band.channel_width_hz
@@ -140,33 +145,29 @@ class FrontEnd(ABC):
             samples_per_test=max(1.0, samples),
             receiver_noise=self.receiver_noise,
             objective=sensing.objective,
+            max_miss=sensing.max_miss,
+            noise_uncertainty_db=sensing.noise_uncertainty_db,
+            signal_fill=sensing.signal_fill,
         )
 
     def _dwell_s(self, slots: int) -> float:
         return self.costs.dwell_s(self.interval_s / slots)
 
     def _choose_slots(
-        self,
-        samples_in: Callable[[float], float],
-        planner: Planner = plan_greedy,
-        most: int = 32,
+        self, samples_in: Callable[[float], float], planner: Planner | None = None, most: int = 32
     ) -> int:
         """The K whose plan earns most per interval. ``samples_in`` gives M for a dwell, or 0 if it is too short."""
         sensing = self.settings.sensing
-        min_dwell_s = (
-            min(_DEFAULT_DWELL_S, self.interval_s / 16) if sensing.min_dwell_s is None else sensing.min_dwell_s
-        )
-        best: tuple[float, int, float] | None = None
-        for slots in [sensing.slots] if sensing.slots else [k for k in _SLOT_CHOICES if k <= most]:
-            dwell_s = self._dwell_s(slots)
-            if dwell_s < (1 - 1e-9) * (sensing.min_dwell_s or 0.0 if sensing.slots else min_dwell_s):
-                continue
-            if samples := samples_in(dwell_s):
-                problem = self._problem(slots, samples)
-                plan = planner(problem, problem._must_listen(problem.idle_prior))
-                if best is None or plan.utility / slots > best[0]:
-                    best = plan.utility / slots, slots, min(plan.false_alarm, default=1.0)
-        if best is None:
+        planner = planner or PLANNERS[sensing.policy if sensing.policy in ("greedy", "direct") else "fast"]
+        least_s = sensing.min_dwell_s
+        if least_s is None:
+            least_s = 0.0 if sensing.slots else min(_DEFAULT_DWELL_S, self.interval_s / 16)
+        problems = [
+            self._problem(slots, samples)
+            for slots in ([sensing.slots] if sensing.slots else [k for k in _SLOT_CHOICES if k <= most])
+            if self._dwell_s(slots) >= (1 - 1e-9) * least_s and (samples := samples_in(self._dwell_s(slots)))
+        ]
+        if not problems:
             dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.band.channel_width_hz)
             needed_s = (sensing.slots or 2) * (self.costs.overhead_s + self.costs.stretch * dwell_s)
             raise InputError(
@@ -174,6 +175,15 @@ class FrontEnd(ABC):
                 f"{format_s(dwell_s)} of samples and {format_s(self.costs.overhead_s)} for the radio. "
                 f"Give --interval {format_s(1.5 * needed_s).replace(' ', '')} or more"
             )
-        if best[2] > 0.5:
+        share = miss_share(problems[0]) if sensing.policy == ADAPTIVE and self.windows is None else 1.0
+        problems = within_snr_wall(problems, share)
+        plans = [(planner(p, p._must_listen(p.idle_prior)), p.horizon) for p in problems]
+        plan, slots = max(plans, key=lambda pair: pair[0].utility / pair[1])
+        if min(plan.false_alarm, default=1.0) > 0.5:
             _log.warning("The interval is too short for so low a --min-snr: most idle channels will be called busy.")
-        return best[1]
+        return slots
+
+
+def _default_max_group(policy: str, channels: int) -> int:
+    """4, but fewer where the integer program would take longer than an interval."""
+    return max((size for size in (2, 3, 4) if policy != "optimal" or count_groups(channels, size) <= 1000), default=2)

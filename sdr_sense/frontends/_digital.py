@@ -40,6 +40,7 @@ class Digital(FrontEnd):
 
         self.slots = self._choose_slots(outputs_in)
         self._fold = Fold(rate_hz, width_hz, offsets_hz, outputs_in(self._dwell_s(self.slots)), self._span)
+        self.round_slots = self.costs.overhead_s / (self.costs.stretch * self._dwell_s(self.slots))
         self.samples_per_test = self._fold.independent_samples
         # The floor comes from a spectrum of each interval's first samples: between 3 and 15 segments.
         segment = BINS_PER_CHANNEL * rate_hz / width_hz

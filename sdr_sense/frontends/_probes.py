@@ -57,7 +57,7 @@ class _MixerProbe(_Receiver):
     def __init__(self, front: Analog) -> None:
         super().__init__(front)
         self._front = front
-        self.amplitude, self.max_group = front.full_amplitude, front.settings.sensing.max_group
+        self.amplitude, self.max_group = front.full_amplitude, front.max_group
 
     def blocks(self, groups: int) -> int:
         return groups

@@ -10,9 +10,11 @@ from typing import Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import gammaincinv
 
 from sdr_sense._errors import InputError
 from sdr_sense._jit import Floats
+from sdr_sense._units import from_db
 from sdr_sense.model._statistics import Detector, Stakes
 
 MAX_CHANNELS = 4096
@@ -47,6 +49,13 @@ class Problem:
         Noise that every test has once, whatever its size, in the units of ``noise``.
     excluded
         Channels that are never tested, and so never acted on.
+    max_miss
+        A bound on the chance that a test misses the weakest signal. It caps every threshold.
+    noise_uncertainty_db
+        How far the true noise, and the weakest signal with it, may lie from the stated.
+    signal_fill
+        The share of its channel that a signal fills at least. A narrower one has fewer independent samples, so
+        ``max_miss`` takes a lower threshold.
 
     Raises
     ------
@@ -65,6 +74,9 @@ class Problem:
     objective: Literal["idle", "busy"]
     receiver_noise: float
     excluded: tuple[int, ...]
+    max_miss: float | None
+    noise_uncertainty_db: float
+    signal_fill: float
 
     def __init__(
         self,
@@ -80,6 +92,9 @@ class Problem:
         objective: Literal["idle", "busy"] = "idle",
         receiver_noise: float = 0.0,
         excluded: Iterable[int] = (),
+        max_miss: float | None = None,
+        noise_uncertainty_db: float = 0.0,
+        signal_fill: float = 1.0,
     ) -> None:
         prior = _vector("idle_prior", idle_prior)
         if prior.ndim != 1 or not 1 <= prior.size <= MAX_CHANNELS:
@@ -100,6 +115,9 @@ class Problem:
             objective=objective,
             receiver_noise=_number("receiver_noise", receiver_noise, 0, _LARGEST),
             excluded=_channels("excluded", excluded, prior.size),
+            max_miss=None if max_miss is None else _number("max_miss", max_miss, 1e-12, 0.5),
+            noise_uncertainty_db=_number("noise_uncertainty_db", noise_uncertainty_db, 0, 20),
+            signal_fill=_number("signal_fill", signal_fill, 0.01, 1),
         )
 
     @property
@@ -109,7 +127,15 @@ class Problem:
 
     @cached_property
     def _detector(self) -> Detector:
-        return Detector(self.samples_per_test, self.min_signal, self.receiver_noise, self.objective == "busy")
+        radar, uncertainty = self.objective == "busy", from_db(self.noise_uncertainty_db)
+        return Detector(
+            self.samples_per_test, self.min_signal, self.receiver_noise, radar, self._miss_quantile(), uncertainty
+        )
+
+    def _miss_quantile(self, share: float = 1.0) -> float:
+        """q = gammaincinv(M', share max_miss) / M', where M' = signal_fill M but at least 1."""
+        samples = max(1.0, self.signal_fill * self.samples_per_test)
+        return math.inf if self.max_miss is None else float(gammaincinv(samples, share * self.max_miss) / samples)
 
     def _must_listen(self, idle: Floats) -> Floats:
         """Keep beliefs inside the paper's Assumption 1, so that acting without a test never pays.

@@ -27,6 +27,10 @@ class Detector(NamedTuple):
     min_signal: float
     receiver_noise: float
     radar: bool
+    miss_quantile: float = math.inf
+    """q: a signal falls below q times its mean no more often than the bound on misses allows."""
+    uncertainty: float = 1.0
+    """rho: the true noise may be this factor above or below the stated."""
 
 
 class Stakes(NamedTuple):
@@ -62,28 +66,73 @@ def above(samples: float, mean: float, threshold: float) -> float:
 
 
 @kernel
+def means_for(detector: Detector, noise: float) -> tuple[float, float]:
+    """The highest mean energy of an idle group and the lowest of a busy one: t0 rho and (t0 + min_signal) / rho."""
+    t0 = noise + detector.receiver_noise
+    return t0 * detector.uncertainty, (t0 + detector.min_signal) / detector.uncertainty
+
+
+@kernel
+def threshold_for(detector: Detector, log_odds: float, noise: float) -> float:
+    """The energy at which the weakest signal is exp(log_odds) times as likely as noise, within the bound on misses.
+
+        T = min(q t1, max(0, (log_odds / M + ln(t1 / t0)) / (1/t0 - 1/t1)))
+
+    It is 0 where t1 <= t0, the SNR wall: no energy then rules a signal out.
+    """
+    t0, t1 = means_for(detector, noise)
+    if t1 <= t0:
+        return 0.0
+    threshold = (log_odds / detector.samples + math.log(t1 / t0)) * t0 * (t1 / (t1 - t0))
+    return min(max(0.0, threshold), detector.miss_quantile * t1)
+
+
+@kernel
+def _stake_threshold(detector: Detector, quiet: float, loud: float, noise: float) -> float:
+    log_odds = math.inf if loud <= 0 else -math.inf if quiet <= 0 else math.log(quiet / loud)
+    return threshold_for(detector, log_odds, noise)
+
+
+@kernel
 def rate(detector: Detector, quiet: float, blind: float, noise: float) -> Rating:
     """Rate a test from its group's totals: quiet = prod(idle) sum(gain), sum(blind) and sum(noise).
 
-    With t0 = noise + receiver noise, t1 = t0 + min_signal, and loud = quiet - blind (radar: quiet + blind),
+    With loud = quiet - blind (radar: quiet + blind), and T the threshold for the odds quiet / loud,
 
-        T = max(0, (ln(quiet / loud) / M + ln(t1 / t0)) / (1/t0 - 1/t1)),  infinite where loud <= 0
         a = gammaincc(M, M T / t0),   b = gammainc(M, M T / t1)
         u = quiet (1 - a) - loud b    (radar: loud (1 - b) - quiet a)
 
-    T is the likelihood-ratio threshold, so it maximises u. For M = 1 these are the paper's closed forms.
+    That T maximises u, and is infinite where loud <= 0. For M = 1 these are the paper's closed forms.
     """
     loud = quiet + blind if detector.radar else quiet - blind
-    t0 = noise + detector.receiver_noise
-    t1 = t0 + detector.min_signal
-    if loud <= 0:
-        threshold = math.inf
-    elif quiet <= 0:
-        threshold = 0.0
-    else:
-        evidence = math.log(quiet / loud) / detector.samples + math.log1p(detector.min_signal / t0)
-        threshold = max(0.0, evidence * t0 * (t1 / detector.min_signal))
+    threshold, (t0, t1) = _stake_threshold(detector, quiet, loud, noise), means_for(detector, noise)
     a = above(detector.samples, t0, threshold)
     b = below(detector.samples, t1, threshold)
     utility = loud * (1 - b) - quiet * a if detector.radar else quiet * (1 - a) - loud * b
     return Rating(utility, threshold, a, b)
+
+
+@kernel
+def rough_utility(detector: Detector, quiet: float, blind: float, noise: float) -> float:
+    """``rate``'s utility several times sooner, with error rates good to 0.001. For ranking groups."""
+    loud = quiet + blind if detector.radar else quiet - blind
+    threshold, (t0, t1) = _stake_threshold(detector, quiet, loud, noise), means_for(detector, noise)
+    a, b = _rough_above(detector.samples, threshold / t0), 1 - _rough_above(detector.samples, threshold / t1)
+    return loud * (1 - b) - quiet * a if detector.radar else quiet * (1 - a) - loud * b
+
+
+@kernel
+def _rough_above(m: float, ratio: float) -> float:
+    """Wilson and Hilferty's cube root from M = 8 up; below that the finite sum for whole M, or else SciPy."""
+    if ratio == math.inf:
+        return 0.0
+    if m >= 8:
+        z = (ratio ** (1 / 3) - 1 + 1 / (9 * m)) * math.sqrt(4.5 * m)
+        return 0.0 if z > 5 else 1.0 if z < -5 else 0.5 * math.erfc(z)
+    if m != int(m):
+        return above(m, 1.0, ratio)
+    term = total = 1.0
+    for k in range(1, int(m)):
+        term *= m * ratio / k
+        total += term
+    return total * math.exp(-m * ratio)

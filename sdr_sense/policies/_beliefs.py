@@ -3,22 +3,22 @@
 Each channel is a two-state Markov chain: it keeps its state with probability rho, or else redraws it and is idle
 with probability pi. Neither is known, so each channel runs a bank of filters over a grid of (pi, rho) and weighs
 them by how well they predicted. The band as a whole supplies the prior over that grid, so a channel seldom tested
-borrows from the others. Signal levels are learned in the same two tiers.
+borrows from the others.
 """
 
 import numpy as np
 
 from sdr_sense._jit import Floats, fast_kernel
 from sdr_sense.policies._evidence import LEVELS
+from sdr_sense.policies._levels import Levels
 
 _PERSISTENCE = np.array([0.0, 0.5, 0.8, 0.9, 0.97, 0.997])
 _IDLE_SHARES = np.array([0.02, 0.2, 0.45, 0.7, 0.9, 0.99])
 _PRIOR_SHARE = 0.7  # initial weight of the filters whose pi is the channel's stated prior
-_HABIT_CHANGE = 0.002  # chance per interval that a channel takes up other rates
+_HABIT_CHANGE = 0.008  # chance per interval that a channel takes up other rates
+_LONE = 0.4
 _BAND_RATE = 0.05  # step of the band's prior towards the channels' average
-_BAND_FLOOR = 0.03  # share of the initial prior that the band always keeps
-_LEVEL_MEMORY = 0.98  # per observation of a signal
-_LEVEL_BORROWING = 4.0  # observations that the band's levels count for in a channel
+_BAND_FLOOR = 0.002  # share of the initial prior that the band always keeps
 _SURE = 1e-9
 
 
@@ -36,8 +36,7 @@ class Beliefs:
         self._band = self._initial.copy()
         self._fit = np.ones_like(self._share)
         self._filtered = np.repeat(prior, self._share.shape[1], axis=1)
-        self._level_counts = np.zeros((channels, LEVELS))
-        self._level_prior = 0.8 ** np.arange(LEVELS) * 0.8
+        self.levels = Levels(channels)
         self._predicted = np.empty(channels)
         self._started = False
         self.states: Floats = np.empty((channels, LEVELS + 1))
@@ -57,11 +56,12 @@ class Beliefs:
     def _predict(self, intervals: int) -> None:
         keep = self._persistence**intervals
         _predict_idle(self._filtered, self._share, keep, self._fit, self._band, self._initial, self._predicted)
-        _spread_levels(self._predicted, self._level_counts, self._level_prior, self.states)
+        self.levels.spread(self._predicted, self.states)
 
     def learn(self) -> None:
         """Feed this interval's evidence, the change of each channel's odds, to its filters and level counts."""
-        _learn(self.states, self._predicted, self._filtered, self._fit, self._level_counts)
+        _learn(self.states, self._predicted, self._filtered, self._fit)
+        self.levels.learn(self._predicted, self.states)
 
 
 @fast_kernel
@@ -81,30 +81,16 @@ def _predict_idle(
             belief += band[m] * fit[i, m] * filtered[i, m]
             average[m] += band[m] * fit[i, m]
         idle[i] = min(max(belief, _SURE), 1 - _SURE)
+    total = 0.0
     for m in range(models):
-        band[m] += _BAND_RATE * ((1 - _BAND_FLOOR) * average[m] / channels + _BAND_FLOOR * initial[m] - band[m])
+        average[m] *= (average[m] + _LONE) / (average[m] + 1)  # one channel's lucky streak makes no rule for the band
+        total += average[m]
+    for m in range(models):
+        band[m] += _BAND_RATE * ((1 - _BAND_FLOOR) * average[m] / total + _BAND_FLOOR * initial[m] - band[m])
 
 
 @fast_kernel
-def _spread_levels(idle: Floats, counts: Floats, prior: Floats, states: Floats) -> None:
-    band = prior.copy()
-    for i in range(len(idle)):
-        for g in range(LEVELS):
-            band[g] += counts[i, g]
-    band_total = 0.0
-    for g in range(LEVELS):
-        band_total += band[g]
-    for i in range(len(idle)):
-        total = _LEVEL_BORROWING
-        for g in range(LEVELS):
-            total += counts[i, g]
-        states[i, 0] = idle[i]
-        for g in range(LEVELS):
-            states[i, g + 1] = (1 - idle[i]) * (counts[i, g] + _LEVEL_BORROWING * band[g] / band_total) / total
-
-
-@fast_kernel
-def _learn(states: Floats, predicted: Floats, filtered: Floats, fit: Floats, counts: Floats) -> None:
+def _learn(states: Floats, predicted: Floats, filtered: Floats, fit: Floats) -> None:
     for i in range(len(predicted)):
         if states[i, 0] == predicted[i]:
             continue
@@ -116,5 +102,3 @@ def _learn(states: Floats, predicted: Floats, filtered: Floats, fit: Floats, cou
             likelihood = filtered[i, m] * if_idle + (1 - filtered[i, m]) * if_busy
             filtered[i, m] *= if_idle / likelihood
             fit[i, m] *= likelihood
-        for g in range(LEVELS):
-            counts[i, g] += states[i, g + 1] - (1 - _LEVEL_MEMORY) * busy * counts[i, g]

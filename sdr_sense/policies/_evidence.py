@@ -24,7 +24,7 @@ def level_likelihoods(detector: Detector, noise: float, energy: float, out: Floa
     its integral is approximated from both ends: by the cell's centre when M is small, and when M is large by the t
     nearest y, times the share 1 / sqrt(1 + M w^2 / 2 pi) of the cell's width w (in ln t) that fits y.
     """
-    m = detector.samples
+    m = 1 / (1 / detector.samples + math.log(detector.uncertainty) ** 2 / 3)  # uncertain noise blurs every test
     t0 = noise + detector.receiver_noise
     log_energy = math.log(energy)
     out[0] = -m * (energy / t0 + math.log(t0))
@@ -84,8 +84,9 @@ def absorb(states: Floats, group: Ints, likelihoods: Floats, messages: Floats) -
 
 
 @kernel
-def absorb_tests(detector: Detector, noise: Floats, states: Floats, members: Ints, energies: Floats) -> None:
-    """Absorb disjoint packed groups. An energy that is NaN says nothing."""
+def absorb_tests(detector: Detector, noise: Floats, states: Floats, members: Ints, energies: Floats) -> Floats:
+    """Absorb disjoint packed groups, and return each test's noise. An energy that is NaN says nothing."""
+    noises = np.zeros(len(members))
     likelihoods = np.empty(LEVELS + 1)
     for k in range(len(members)):
         if energies[k] > 0:
@@ -93,5 +94,7 @@ def absorb_tests(detector: Detector, noise: Floats, states: Floats, members: Int
             for i in members[k]:
                 if i >= 0:
                     total += noise[i]
+            noises[k] = total + detector.receiver_noise
             level_likelihoods(detector, total, energies[k], likelihoods)
             absorb(states, members[k], likelihoods, np.ones((members.shape[1], LEVELS + 1)))
+    return noises

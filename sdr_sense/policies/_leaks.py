@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdr_sense._jit import Floats
+from sdr_sense.policies._beliefs import Beliefs
 from sdr_sense.policies._evidence import LEVELS
 
 # In units of the weakest signal. A leak up to the first is allowed for as noise; one of the second spoils a test.
@@ -30,9 +31,10 @@ class Leaks:
         self._added = np.minimum(strengths, _TOLERATED)
         self._spoils = np.clip((strengths - _TOLERATED) / (_RUINOUS - _TOLERATED), 0, 1 - 1e-9)
 
-    def expected(self, states: Floats) -> tuple[Floats, Floats]:
+    def expected(self, beliefs: Beliefs) -> tuple[Floats, Floats]:
         """For each tone: the chance that no leak spoils its test, and the mean of the smaller leaks."""
-        levels, channels = states[self._channels, 1:], len(states)
+        channels = len(beliefs.states)
+        levels = (beliefs.levels.of_each_channel() * (1 - beliefs.states[:, :1]))[self._channels]
         spoiled, added = (levels * self._spoils).sum(axis=1), (levels * self._added).sum(axis=1)
         clean = np.exp(np.bincount(self._tones, np.log1p(-spoiled), channels))
         return clean, np.bincount(self._tones, added, channels).astype(np.float64)

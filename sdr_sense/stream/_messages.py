@@ -42,6 +42,8 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     p_idle: list[float]
     tests: list[GroupTest]
     flags: list[str]
+    names: tuple[str, ...] = ()
+    """The channels' names, if the settings give any."""
     act: list[_Index] | None = None
     """With the radar objective, the channels to act on."""
 

@@ -14,7 +14,7 @@ from sdr_sense._jit import Bools, Floats
 from sdr_sense.model._problem import Problem
 from sdr_sense.policies._greedy import plan_greedy
 from sdr_sense.policies._plan import make_plan, pack
-from sdr_sense.policies._registry import PLANNERS
+from sdr_sense.policies._registry import ADAPTIVE, PLANNERS
 from sdr_sense.study._majority import MAX_ROW_WEIGHT, majority_busy
 from sdr_sense.study._matrices import matrix_of, regular_ldpc
 from sdr_sense.study._propagation import posterior_idle
@@ -133,6 +133,7 @@ def _converter(full: bool, trial: Trial, problem: Problem) -> Floats:
 DETECTORS: dict[str, Detector] = {
     **{name: partial(_planned, name) for name in PLANNERS},
     **{f"learned-{name}": partial(_controlled, name) for name in PLANNERS},
+    ADAPTIVE: partial(_controlled, ADAPTIVE),
     "map": _map,
     "ldpc": _ldpc,
     "majority": _majority,
