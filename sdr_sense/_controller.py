@@ -18,6 +18,7 @@ from sdr_sense.policies._leaks import Leak, Leaks
 from sdr_sense.policies._plan import Planner, make_plan, pack
 from sdr_sense.policies._registry import ADAPTIVE, planner_named
 from sdr_sense.policies._revisit import Revisits
+from sdr_sense.policies._verdicts import UNKNOWN, blank_impossible, judge
 from sdr_sense.stream._messages import GroupTest
 
 Measure = Callable[[list[list[int]]], ArrayLike]
@@ -120,16 +121,15 @@ class Controller:
             singles = pack([[i] for i in self._slot_mates.get(overdue, [overdue])])
             extra = make_plan(problem, problem._stakes(idle), singles)
             groups, thresholds, slots = groups + extra.groups, thresholds + extra.thresholds, slots + 1
+        # All that can be is prepared before measuring, since what follows delays the decision.
+        members, limits, states = pack(groups), np.array(thresholds), np.full(problem.channels, UNKNOWN, np.uint8)
         energies = _measured(measure, groups)
-        noises = absorb_tests(problem._detector, problem.noise, self._beliefs.states, pack(groups), energies)
-        states, tests = ["?"] * problem.channels, []
-        for test in map(GroupTest, groups, energies.tolist(), thresholds, noises.tolist()):
-            if not math.isnan(test.energy):
-                tests.append(test)
-                state = self._verdict(test)
-                for i in test.channels:
-                    states[i] = state
-        return "".join(states), tests, slots
+        noises = absorb_tests(problem._detector, problem.noise, self._beliefs.states, members, energies)
+        usable = judge(problem._detector, members, energies, limits, noises, states)
+        tests = list(map(GroupTest, groups, energies.tolist(), thresholds, noises.tolist()))
+        if usable < len(tests):
+            tests = [test for test in tests if not math.isnan(test.energy)]
+        return states.tobytes().decode(), tests, slots
 
     def _adapt(
         self, measure: Measure, adaptive: Adaptive, problem: Problem, clean: Floats | None
@@ -157,16 +157,6 @@ class Controller:
         wanted, unwanted = b"IB" if self.problem.objective == "idle" else b"BI"
         self._revisits.note(states == wanted, states == unwanted)
 
-    def _verdict(self, test: GroupTest) -> str:
-        if test.energy >= test.threshold:
-            return "B"
-        if self.problem.objective == "busy":
-            # A radar's threshold guards against false alarms, not misses. Idle takes the even-odds threshold too.
-            signal = self.problem.min_signal
-            if test.energy >= math.log1p(signal / test.noise) * test.noise * (test.noise + signal) / signal:
-                return "?"
-        return "I"
-
 
 def _measured(measure: Measure, groups: list[list[int]]) -> Floats:
     """One energy for each group, with NaN for any that cannot be the energy of noise."""
@@ -175,5 +165,5 @@ def _measured(measure: Measure, groups: list[list[int]]) -> Floats:
     energies = np.array(measure([group.copy() for group in groups]), np.float64)
     if energies.shape != (len(groups),):
         raise InputError(f"measure must return one energy for each of {len(groups)} groups, not shape {energies.shape}")
-    energies[~((energies > 0) & (energies < np.inf))] = np.nan
+    blank_impossible(energies)
     return energies

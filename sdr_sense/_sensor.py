@@ -30,6 +30,8 @@ from sdr_sense.stream._publisher import Publisher
 
 _ADVISORY = {"noise_jump", "noise_moved"}  # flags that cast no doubt on an idle
 _SAMPLE_FAULTS = {"clipped", "dropout", "invalid", "overflow", "short_read", "silent", "underflow"}
+_SPIN_INTERVAL_S = 0.005
+_DELIVERY_S = 5e-4  # a decision with less time left than this would reach a subscriber too late
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
 _log = logging.getLogger(__name__)
 
@@ -55,6 +57,8 @@ class Sensor:
             resources.callback(source.radio.stop_tx)
             self._publisher.settings, self._publisher.counters = msgspec.to_builtins(settings), self.counters
             self._sampler = Sampler(source.radio, bool(settings.run.pace), should_stop)
+            spin = source.interval_s <= _SPIN_INTERVAL_S if settings.run.spin is None else settings.run.spin
+            self._sampler.spin = spin and not source.radio.traits.live
             self.front_end = build_front_end(source, self._sampler)
             levels = self._survey()
             self.front_end.prime(levels)
@@ -121,6 +125,8 @@ class Sensor:
         except RadioFault as fault:
             self._fail(fault)
         outcome = self._controller._decide(self._measure)
+        if not outcome.tests:  # perhaps nothing was waited for
+            self._sampler.wait_until(self._sampler.sensed_s, attend=False)
         if self._fault is not None or seq in self._faults_on_record:
             self._sampler.flags.add("fault")
         return outcome
@@ -162,7 +168,7 @@ class Sensor:
         end_s = (seq + 1) * interval_s
         unix_ns, remaining_s = time.time_ns(), end_s - sampler.now_s()
         flags = sampler.flags
-        if (sampler.paced and remaining_s <= 0) or seq in self._late_on_record:
+        if (sampler.paced and remaining_s <= min(_DELIVERY_S, interval_s / 10)) or seq in self._late_on_record:
             flags.add("late")
         if self.front_end.check_noise():
             flags.add("noise_moved")

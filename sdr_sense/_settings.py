@@ -116,6 +116,7 @@ class RunSettings(Section, frozen=True):
     intervals: Annotated[int, Meta(ge=0)] | None = None
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
     pace: bool | None = None
+    spin: bool | None = None
     record: Text | None = None
 
 

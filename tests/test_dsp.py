@@ -22,10 +22,11 @@ def test_the_fold_equals_its_reference(rate_hz, outputs):
     assert fold.energies(samples, members, amplitudes) == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("count", [100, 1000, 200_000])
-def test_the_spectrum_equals_its_reference(count):
+@pytest.mark.parametrize("width_hz", [1e5, 7e4, 2.3e4, 1.3e4, 1e4])
+@pytest.mark.parametrize("count", [9, 100, 1000, 200_000])
+def test_the_spectrum_equals_its_reference(count, width_hz):
     samples = (noise(np.random.default_rng(1), count) + carrier(count, 1.03e6, 2e5, 9)).astype(np.complex64)
-    welch = Welch(1.03e6, 1e5, count)
+    welch = Welch(1.03e6, width_hz, count)
     assert welch.spectrum(samples) == pytest.approx(welch.spectrum_reference(samples), rel=1e-3)
 
 

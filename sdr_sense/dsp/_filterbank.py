@@ -9,12 +9,11 @@ bins wide, and takes its share of the bins on its edges, so the sample rate need
 import math
 
 import numpy as np
-import scipy.fft
 
-from sdr_sense._jit import Floats, Samples, Singles, fast_kernel
+from sdr_sense._jit import Floats, Samples, fast_kernel
+from sdr_sense.dsp._periodograms import Periodograms, smooth_sizes
 
 BINS_PER_CHANNEL = 20
-_BATCH_SAMPLES = 1 << 15  # keeps the FFT's working set in cache
 
 
 class Welch:
@@ -23,7 +22,8 @@ class Welch:
     def __init__(self, rate_hz: float, width_hz: float, samples: int) -> None:
         self.rate_hz = rate_hz
         wanted = max(64, math.ceil(BINS_PER_CHANNEL * rate_hz / width_hz))
-        half = min(scipy.fft.next_fast_len(-(-wanted // 2), real=True), max(1, samples // 4))
+        halves = smooth_sizes(max(1, samples // 4))
+        half = next((half for half in halves if 2 * half >= wanted), halves[-1])
         self.size = 2 * half
         self.segments = samples // half - 1
         self.samples = (self.segments + 1) * half
@@ -31,19 +31,13 @@ class Welch:
         window = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size) ** 2
         self._window = window / np.linalg.norm(window)
         # Alternating signs put DC in the middle of the spectrum.
-        self._pairs = np.repeat(self._window * (-1.0) ** np.arange(self.size), 2).astype(np.float32)
-        self._batch = np.empty((min(self.segments, max(4, _BATCH_SAMPLES // self.size)), self.size), np.complex64)
+        self._periodograms = Periodograms(self._window * (-1.0) ** np.arange(self.size))
 
     def spectrum(self, samples: Samples) -> Floats:
         """P[k]. Bin k lies at (k - L/2) fs / L."""
         if len(samples) < self.samples:
             raise ValueError("too few samples for a spectrum")
-        power = np.zeros(self.size)
-        for first in range(0, self.segments, len(self._batch)):
-            batch = self._batch[: self.segments - first]
-            _cut(samples[first * self.size // 2 :].view(np.float32), self._pairs, batch.view(np.float32))
-            _accumulate(scipy.fft.fft(batch, overwrite_x=True).view(np.float32), power)
-        return power / self.segments
+        return self._periodograms.total(samples, self.segments) / self.segments
 
     def spectrum_reference(self, samples: Samples) -> Floats:
         """The same, written plainly."""
@@ -77,21 +71,3 @@ def band_means(values: Floats, lows: Floats, highs: Floats) -> Floats:
             means[i] += values[min(max(k, 0), len(values) - 1)] * (min(k + 1, highs[i]) - max(k, lows[i]))
         means[i] /= highs[i] - lows[i]
     return means
-
-
-@fast_kernel
-def _cut(x: Singles, window: Singles, out: Singles) -> None:
-    for segment in range(len(out)):
-        source, target = x[segment * len(window) // 2 :], out[segment]
-        for n in range(len(window)):
-            target[n] = source[n] * window[n]
-
-
-@fast_kernel
-def _accumulate(spectra: Singles, power: Floats) -> None:
-    squares = np.zeros(spectra.shape[1], np.float32)
-    for row in spectra:
-        for n in range(len(squares)):
-            squares[n] += row[n] * row[n]
-    for k in range(len(power)):
-        power[k] += squares[2 * k] + squares[2 * k + 1]

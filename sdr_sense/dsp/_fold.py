@@ -109,11 +109,29 @@ def _fold(
                 re, im = tones[n].real * taps[n], tones[n].imag * taps[n]
                 real_taps[2 * n], real_taps[2 * n + 1] = re, -im
                 imag_taps[2 * n], imag_taps[2 * n + 1] = im, re
-            for k in range(-(-part * outputs // parts), -(-(part + 1) * outputs // parts)):
-                window = x[2 * step * (test * outputs + k) :]
-                re, im = np.float32(0), np.float32(0)
-                for n in range(2 * length):
-                    re += window[n] * real_taps[n]
-                    im += window[n] * imag_taps[n]
-                energies[test] += (float(re) ** 2 + float(im) ** 2) / outputs
-    return energies
+            first, end = -(-part * outputs // parts), -(-(part + 1) * outputs // parts)
+            energies[test] += _energy(
+                x[2 * step * (test * outputs + first) :], real_taps, imag_taps, 2 * step, end - first
+            )
+    return energies / outputs
+
+
+@fast_kernel
+def _energy(x: Singles, real_taps: Singles, imag_taps: Singles, step: int, outputs: int) -> float:
+    """Four outputs at a time, so that each tap is loaded once for all four. The last are repeated to fill up."""
+    total, last = np.float64(0), outputs - 1
+    for k in range(0, outputs, 4):
+        a, b, c, d = (
+            x[step * k :],
+            x[step * min(k + 1, last) :],
+            x[step * min(k + 2, last) :],
+            x[step * min(k + 3, last) :],
+        )
+        ar = ai = br = bi = cr = ci = dr = di = np.float32(0)
+        for n in range(len(real_taps)):
+            re, im = real_taps[n], imag_taps[n]
+            ar, ai, br, bi = ar + a[n] * re, ai + a[n] * im, br + b[n] * re, bi + b[n] * im
+            cr, ci, dr, di = cr + c[n] * re, ci + c[n] * im, dr + d[n] * re, di + d[n] * im
+        total += ar * ar + ai * ai + (k + 1 <= last) * (br * br + bi * bi)
+        total += (k + 2 <= last) * (cr * cr + ci * ci) + (k + 3 <= last) * (dr * dr + di * di)
+    return float(total)

@@ -78,7 +78,7 @@ class Filterbank(FrontEnd):
         self._compare_windows()
 
     def measure(self, groups: list[list[int]]) -> Floats:
-        channels = [channel for (channel,) in groups]
+        channels = np.array([channel for (channel,) in groups])
         energies = np.full(self.band.channels, np.nan)
         for index in sorted(set(self._window_of[channels].tolist())):
             window, floor = self.tunings[index], self._floors[index]
@@ -90,7 +90,7 @@ class Filterbank(FrontEnd):
                 if floor.channels is not None:
                     energies[window.channels] = band_means(spectrum, *self._edges[index]) / (floor.channels * dip)
         energies *= self.noise
-        return energies[channels]
+        return energies.take(channels)
 
     def _refit(self) -> None:
         for floor in self._floors:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import gammaincinv
 
-from sdr_sense._jit import Floats
+from sdr_sense._jit import Floats, fast_kernel
 from sdr_sense._units import from_db
 from sdr_sense.dsp._filterbank import Welch, band_means
 from sdr_sense.dsp._noise import MIN_LOOKS, FloorTracker, quiet_levels
@@ -71,6 +71,8 @@ class WindowFloor:
     def prime(self, levels: Floats) -> None:
         """Start from a survey."""
         self._tracker.prime(levels, self._calibrated)
+        _count_below(levels, levels, 1.0)  # compile now
+        band_means(self._welch.spectrum(np.zeros(self._welch.samples, np.complex64)), *self._cell_edges)
         self._publish()
 
     def observe(self, spectrum: Floats) -> float:
@@ -88,7 +90,9 @@ class WindowFloor:
             return math.nan
         if self._tracker.holding:
             self._sampler.flags.add("noise_jump")
-        ratio = float(np.partition(look / self._tracker.floor, self.cells // 2)[self.cells // 2]) / self._median
+        ratio = 1.0  # unless half of the cells are low, which is rare and quick to count
+        if 2 * _count_below(look, self._tracker.floor, self._dip * self._median) > self.cells:
+            ratio = float(np.median(look / self._tracker.floor)) / self._median
         if ratio < _DROPOUT:
             self._sampler.flags.add("dropout")
             return math.nan
@@ -132,3 +136,11 @@ class WindowFloor:
         parts = (part for block in blocks if block is not None for part in block.reshape(run, -1))
         looks = [band_means(welch.spectrum(part), *self._cell_edges) for part in parts]
         return quiet_levels(np.array(looks), self._shape) if looks else np.full(self.cells, np.nan)
+
+
+@fast_kernel
+def _count_below(look: Floats, floor: Floats, factor: float) -> int:
+    count = 0
+    for cell in range(len(look)):
+        count += look[cell] < factor * floor[cell]
+    return count

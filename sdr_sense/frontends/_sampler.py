@@ -1,5 +1,7 @@
 """A front end's access to the radio: time keeping, checks on every block, and recording."""
 
+import math
+import os
 import time
 from collections.abc import Callable, Sequence
 from itertools import cycle, islice
@@ -14,6 +16,7 @@ from sdr_sense.hardware.recording._writer import Recorder
 
 _LIVE_TRIES = 3
 _NAP_S = 0.05  # how soon a wait notices a request to stop
+_yield_core = getattr(os, "sched_yield", lambda: None)
 
 
 class Stopped(Exception):
@@ -26,6 +29,8 @@ class Sampler:
     def __init__(self, radio: Radio, paced: bool, should_stop: Callable[[], bool] = lambda: False) -> None:
         self.radio = radio
         self.paced = paced or radio.traits.live
+        self.spin = False
+        """Whether to wait awake. That takes a whole core, but keeps its caches warm and saves the waking."""
         self.recorder: Recorder | None = None
         self.flags: set[str] = set()
         """What was wrong in this interval."""
@@ -51,17 +56,21 @@ class Sampler:
             remaining_s = time_s - self.now_s()
             if remaining_s <= 0 or not self.paced:
                 return
-            nap(min(remaining_s, _NAP_S))
+            if self.spin and remaining_s < _NAP_S:
+                _yield_core()
+            else:
+                nap(min(remaining_s, _NAP_S))
         raise Stopped
 
     def begin(self, start_s: float, seq: int = 0, attend: bool = True) -> None:
-        """Wait for an interval to start."""
+        """Start an interval."""
         self._seq = seq
         self._start_s = self.sensed_s = start_s
         self.flags = set()
         if isinstance(self.radio, SpanRadio):
             self.radio.seq = seq
-        self.wait_until(start_s, attend)
+        # Samples that need not be waited for are fetched ahead, but never handed out before their time.
+        self.wait_until(start_s if self.radio.traits.live else -math.inf, attend)
         if not self.paced:
             self._zero_s = time.monotonic() - start_s
 
@@ -78,9 +87,9 @@ class Sampler:
         if self.recorder is not None:
             self.recorder.add_span(block, self._seq, block.start_s - offset_s, self._tones)
         self.sensed_s = block.start_s - offset_s + count / radio.sample_rate_hz
+        self.wait_until(self.sensed_s)
         doubts = self._doubts(block)
         self.flags.update(doubts)
-        self.wait_until(self.sensed_s)
         return None if doubts else block.samples
 
     def look(self, count: int, time_s: float) -> Samples | None:

@@ -19,6 +19,8 @@ _SIGNATURE = numba.types.float64(numba.types.float64, numba.types.float64, numba
 _gammainc = numba.types.ExternalFunction("sdr_sense_gammainc", _SIGNATURE)
 _gammaincc = numba.types.ExternalFunction("sdr_sense_gammaincc", _SIGNATURE)
 
+_RECIPROCALS = (0.0, *(1 / k for k in range(1, 9)))
+
 
 class Detector(NamedTuple):
     """What all tests of a problem share."""
@@ -114,7 +116,7 @@ def rate(detector: Detector, quiet: float, blind: float, noise: float) -> Rating
 
 @kernel
 def rough_utility(detector: Detector, quiet: float, blind: float, noise: float) -> float:
-    """``rate``'s utility several times sooner, with error rates good to 0.001. For ranking groups."""
+    """``rate``'s utility several times sooner, with error rates good to about 0.002. For ranking groups."""
     loud = quiet + blind if detector.radar else quiet - blind
     threshold, (t0, t1) = _stake_threshold(detector, quiet, loud, noise), means_for(detector, noise)
     a, b = _rough_above(detector.samples, threshold / t0), 1 - _rough_above(detector.samples, threshold / t1)
@@ -123,16 +125,23 @@ def rough_utility(detector: Detector, quiet: float, blind: float, noise: float) 
 
 @kernel
 def _rough_above(m: float, ratio: float) -> float:
-    """Wilson and Hilferty's cube root from M = 8 up; below that the finite sum for whole M, or else SciPy."""
+    """Wilson and Hilferty's cube root from M = 8 up; below that, between the finite sums of whole M."""
     if ratio == math.inf:
         return 0.0
     if m >= 8:
         z = (ratio ** (1 / 3) - 1 + 1 / (9 * m)) * math.sqrt(4.5 * m)
         return 0.0 if z > 5 else 1.0 if z < -5 else 0.5 * math.erfc(z)
-    if m != int(m):
-        return above(m, 1.0, ratio)
+    whole = int(m)
+    if m == whole:
+        return _whole_above(whole, ratio)
+    share = (1 / whole - 1 / m) * whole * (whole + 1)  # in 1 / M, which is the variance
+    return (1 - share) * _whole_above(whole, ratio) + share * _whole_above(whole + 1, ratio)
+
+
+@kernel
+def _whole_above(m: int, ratio: float) -> float:
     term = total = 1.0
-    for k in range(1, int(m)):
-        term *= m * ratio / k
+    for k in range(1, m):
+        term *= m * ratio * _RECIPROCALS[k]
         total += term
     return total * math.exp(-m * ratio)

@@ -11,8 +11,9 @@ from sdr_sense.model._problem import Problem
 from sdr_sense.model._statistics import Detector, Stakes, rough_utility
 from sdr_sense.policies._plan import Plan, make_plan, rate_groups, worthwhile
 
+_FEWEST_SWAPS = 200
 _SPARE = 6  # channels beyond those that a plan could hold, which the search may still take in
-_SWAPS = 700
+_SWAP_BUDGET = 1400  # in ratings of a group, those of the splits included
 
 
 def plan_fast(problem: Problem, idle: Floats) -> Plan:
@@ -39,7 +40,8 @@ def _search(detector: Detector, stakes: Stakes, orders: Ints, horizon: int, test
         worth, members = _split(detector, stakes, orders[index], horizon, tests, size)
         if worth > best_worth:
             best_worth, best, best_order = worth, members, index
-    return _improve(detector, stakes, best, orders[0], orders[best_order], horizon)
+    swaps = max(_FEWEST_SWAPS, _SWAP_BUDGET // 2 - orders.size * size // 2)
+    return _improve(detector, stakes, best, orders[0], orders[best_order], horizon, swaps)
 
 
 @fast_kernel
@@ -90,7 +92,9 @@ def _utility(detector: Detector, stakes: Stakes, row: Ints) -> float:
 
 
 @fast_kernel
-def _improve(detector: Detector, stakes: Stakes, members: Ints, by_worth: Ints, by_key: Ints, horizon: int) -> Ints:
+def _improve(
+    detector: Detector, stakes: Stakes, members: Ints, by_worth: Ints, by_key: Ints, horizon: int, budget: int
+) -> Ints:
     """Swap cells between rows, near rows first. An empty row and a bench of unused channels allow any move."""
     tests, size = members.shape
     rows = tests + 1
@@ -110,7 +114,7 @@ def _improve(detector: Detector, stakes: Stakes, members: Ints, by_worth: Ints, 
     for k in range(tests):
         utilities[k] = _utility(detector, stakes, table[k])
         total, live = total + utilities[k], live + (utilities[k] > 0)
-    budget, improved = _SWAPS, True
+    improved = True
     while improved and budget > 0:
         improved = False
         for distance in range(1, benched):

@@ -11,7 +11,7 @@ import numpy as np
 
 from sdr_sense._jit import Bools, Floats, Ints, fast_kernel
 from sdr_sense.model._statistics import Detector, threshold_for
-from sdr_sense.policies._evidence import LEVELS, absorb, level_likelihoods
+from sdr_sense.policies._evidence import LEVELS, absorb, level_cells, level_likelihoods
 
 EDGES = np.array([0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 1.0, 1.3, 1.8, 3.0, np.inf])
 """The histogram's edges, in units of the test's threshold."""
@@ -192,7 +192,9 @@ def record(board: Board, test: int, energy: float) -> tuple[float, float]:
             board.cleared[i] |= energy < threshold and board.tries[i] < board.most_tries
             board.tries[i] += 1
             board.open[i] &= board.cleared[i] or board.tries[i] < board.most_tries
-    level_likelihoods(board.detector, noise, energy, board.likelihoods[test])
+    cells = np.empty((LEVELS + 1, 5))
+    level_cells(board.detector, noise, cells)
+    level_likelihoods(board.detector, cells, energy, board.likelihoods[test])
     board.messages[test] = 1.0
     absorb(board.states, row, board.likelihoods[test], board.messages[test])
     rate_singles(board, row)

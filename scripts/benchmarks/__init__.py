@@ -1,0 +1,1 @@
+"""Benchmarks. They need Linux, and two cores with nothing else to do."""

@@ -1,0 +1,30 @@
+"""Run the parts named, or all of them."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from benchmarks import memory, planning, throughput, timing
+from benchmarks.common import Report, describe_machine
+
+PARTS = {
+    "throughput": throughput.run,
+    "planning": planning.run,
+    "latency": timing.latency,
+    "startup": timing.startup,
+    "scaling": memory.scaling,
+    "soak": memory.soak,
+}
+
+parser = argparse.ArgumentParser(prog="scripts/benchmark")
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+parts = parser.parse_args().parts or list(PARTS)
+if unknown := set(parts) - set(PARTS):
+    parser.error(f"no such part: {', '.join(unknown)}")
+print(describe_machine())
+report = Report()
+for part in parts:
+    print(f"\n{part}")
+    with tempfile.TemporaryDirectory() as folder:
+        PARTS[part](report, Path(folder))
+raise SystemExit(1 if report.missed else 0)

@@ -1,0 +1,77 @@
+"""Memory over a long run, and how cost grows with the recording and the band."""
+
+import json
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import zmq
+
+from benchmarks.common import SENSOR, Report, free_endpoint, recording, seconds_per_interval, started
+
+_SOAK_INTERVALS = 1_000_000
+
+
+def _resident_mb(pid: int) -> float:
+    """0 once the process has ended."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmRSS")), 0.0)
+
+
+def _peak_mb(arguments: Sequence[object]) -> float:
+    peak_mb = 0.0
+    with started([*SENSOR, *arguments, "--publish", "none"]) as process:
+        while process.poll() is None:
+            peak_mb = max(peak_mb, _resident_mb(process.pid))
+            time.sleep(0.005)
+    return peak_mb
+
+
+def scaling(report: Report, folder: Path) -> None:
+    replays = [recording(folder / str(seconds), 10e6, 40, 200e3, seconds) for seconds in (3, 30)]
+    _peak_mb(replays[0])  # so that neither has to compile
+    short_mb, long_mb = map(_peak_mb, replays)
+    report.figure(
+        "memory for 3 s and for 30 s of recording",
+        f"{short_mb:.0f} and {long_mb:.0f} MB",
+        "no more",
+        long_mb <= short_mb + 2,
+    )
+    bands = [recording(folder / str(n), n * 25e3, n, 20e3, 4) for n in (100, 1000)]
+    for front_end in ("digital", "filterbank"):
+        few_s, many_s = (
+            seconds_per_interval([*band, "--front-end", front_end, "--interval", "40ms"]) for band in bands
+        )
+        value = f"{few_s * 1e3:.2f} and {many_s * 1e3:.2f} ms an interval, {many_s / few_s:.1f}x"
+        report.figure(f"{front_end}, 100 and 1000 channels of 20 kHz", value, "about 10x", many_s / few_s <= 11)
+
+
+def soak(report: Report, folder: Path) -> None:
+    """One subscriber never reads. Every half second another joins, reads the status, and leaves."""
+    endpoint, history = free_endpoint(), []
+    replay = recording(folder / "band", 200e3, 8, 20e3, _SOAK_INTERVALS * 0.004)
+    options = ["--front-end", "digital", "--interval", "4ms", "--intervals", _SOAK_INTERVALS, "--publish", endpoint]
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+    with context, context.socket(zmq.SUB) as stalled, started([*SENSOR, *replay, *options]) as process:
+        stalled.subscribe(b"")
+        stalled.connect(endpoint)
+        while process.poll() is None:
+            with context.socket(zmq.SUB) as visitor, suppress(zmq.Again):
+                visitor.rcvtimeo = 2000
+                visitor.subscribe(b"")
+                visitor.connect(endpoint)
+                while (frames := visitor.recv_multipart())[0] != b"status":
+                    pass
+                history.append((json.loads(frames[1])["counters"].get("intervals", 0), _resident_mb(process.pid)))
+            time.sleep(0.25)
+        finished = process.returncode == 0
+    warm = [mb for intervals, mb in history if 0.1 <= intervals / _SOAK_INTERVALS < 1 and mb]
+    peak_mb, growth_mb = max(mb for _, mb in history), max(warm[len(warm) // 2 :]) - max(warm[: len(warm) // 10 + 1])
+    report.figure(
+        f"{_SOAK_INTERVALS:,} intervals, {len(history)} visitors",
+        f"at most {peak_mb:.0f} MB resident",
+        "300 MB",
+        finished and peak_mb < 300,
+    )
+    report.figure("growth after the first tenth", f"{growth_mb:+.1f} MB", "none", growth_mb < 1)

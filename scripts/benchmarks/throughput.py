@@ -1,0 +1,49 @@
+"""Kernels and the whole program, beside GNU Radio."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import Report, median_s, on_core, recording, seconds_per_interval
+from sdr_sense.dsp._filterbank import Welch, band_means
+from sdr_sense.dsp._fold import Fold
+from sdr_sense.policies._plan import pack
+
+RATE_HZ, WIDTH_HZ = 61.44e6, 960e3
+
+
+def run(report: Report, folder: Path) -> None:
+    with on_core(0):
+        done = subprocess.run(["/usr/bin/python3", Path(__file__).with_name("gnuradio_peer.py")], capture_output=True)
+        if done.returncode:
+            raise SystemExit(f"GNU Radio did not run (sudo apt install gnuradio):\n{done.stderr.decode()}")
+        peer = json.loads(done.stdout.splitlines()[-1])
+        rates = _kernel_rates()
+    report.figure(f"GNU Radio {peer['version']}, polyphase channelizer", f"{peer['channelizer'] / 1e6:.0f} MS/s")
+    report.figure("GNU Radio, plain FFT energy", f"{peer['fft'] / 1e6:.0f} MS/s")
+
+    def compare(name: str, rate: float, least: int) -> None:
+        ratio = rate / peer["channelizer"]
+        value = f"{rate / 1e6:.0f} MS/s, {ratio:.1f}x channelizer, {rate / peer['fft']:.2f}x FFT"
+        report.figure(name, value, f"{least}x", ratio >= least)
+
+    compare("fold kernel, groups of 4", rates[0], 12)
+    compare("filter-bank kernel", rates[1], 4)
+    replay = [*recording(folder / "band", RATE_HZ, 48, WIDTH_HZ, 3.0), "--interval", "10ms"]
+    for front_end in ("digital", "filterbank"):
+        interval_s = min(seconds_per_interval([*replay, "--front-end", front_end]) for _ in range(2))
+        compare(f"whole program, {front_end}", 0.01 * RATE_HZ / interval_s, 6)
+
+
+def _kernel_rates() -> tuple[float, float]:
+    """Samples processed a second, with 64 channels and the dwells of a 10 ms interval."""
+    samples = np.random.default_rng(0).standard_normal(1 << 20, np.float32).view(np.complex64)
+    offsets_hz, members = (np.arange(64) - 31.5) * WIDTH_HZ, pack(np.arange(64).reshape(4, 16).T.tolist())
+    fold, welch, amplitudes = Fold(RATE_HZ, WIDTH_HZ, offsets_hz, 300), Welch(RATE_HZ, WIDTH_HZ, 38400), np.ones(64)
+    edges = welch.channel_edges(offsets_hz, WIDTH_HZ)
+    return (
+        len(members) * fold.stride / median_s(lambda: fold.energies(samples, members, amplitudes)),
+        welch.samples / median_s(lambda: band_means(welch.spectrum(samples), *edges)),
+    )

@@ -1,0 +1,66 @@
+"""Eight single-precision numbers as one value inside a kernel, with +, - and *.
+
+The compiler will not vectorise an FFT's butterflies by itself, since it cannot tell that their stores do not
+overlap. These are LLVM's portable vectors, so they compile to whatever the CPU has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_Lanes: Any = type("Lanes", (types.Type,), {"__module__": __name__, "__qualname__": "_Lanes"})
+_LANES = _Lanes("Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _load(_typing: Any, array: Any, _index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4, typ=_VECTOR)
+
+    return _LANES(array, types.intp), emit
+
+
+def _store(_typing: Any, array: Any, _index: Any, _value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, types.intp, _LANES), emit
+
+
+def _splat(_typing: Any, _value: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
+
+    return _LANES(types.float32), emit
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+    apply = intrinsic(lambda _typing, _a, _b: (_LANES(_LANES, _LANES), emit))
+    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+load: Callable[..., Any] = intrinsic(_load)
+"""``load(array, index)``: eight numbers of a contiguous float32 array, from a flat index on. No bounds are checked."""
+store: Callable[..., None] = intrinsic(_store)
+"""``store(array, index, value)``."""
+splat: Callable[..., Any] = intrinsic(_splat)
+"""``splat(number)``: the same number in every lane."""
