@@ -17,8 +17,13 @@ _ROW = LANES + 1  # eight half-overlapping segments span nine half segments
 
 
 def smooth_sizes(limit: int) -> list[int]:
-    """The numbers 2^a 3^b 5^c up to a limit, with at most two odd factors, since those cost most."""
-    return sorted(odd << a for odd in (1, 3, 5, 9, 15, 25) for a in range(limit.bit_length()) if odd << a <= limit)
+    """The numbers 2^a 3^b 5^c up to a limit, with at most three odd factors, since those cost most."""
+    return sorted(
+        odd << a
+        for odd in (1, 3, 5, 9, 15, 25, 27, 45, 75, 125)
+        for a in range(limit.bit_length())
+        if odd << a <= limit
+    )
 
 
 class Periodograms:
