@@ -84,6 +84,7 @@ def recording(path: Path, rate_hz: float, channels: int, width_hz: float, second
     with path.open("wb") as file:
         for index in range(-(-int(seconds * rate_hz) // size)):
             file.write(blocks[index // 4 % len(blocks)].data)
+        os.fsync(file.fileno())  # or the writing back would disturb the measurement
     band = ["--center", "1G", "--channels", channels, "--channel-width", width_hz]
     return ["run", "--radio", f"file:{path}", "--format", "ci16_le", "--sample-rate", rate_hz, *band]
 

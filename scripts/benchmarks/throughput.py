@@ -20,7 +20,7 @@ def run(report: Report, folder: Path) -> None:
         if done.returncode:
             raise SystemExit(f"GNU Radio did not run (sudo apt install gnuradio):\n{done.stderr.decode()}")
         peer = json.loads(done.stdout.splitlines()[-1])
-        rates = _kernel_rates()
+        rates = np.max([_kernel_rates() for _ in range(4)], axis=0).tolist()  # the peer gets its best of four too
     report.figure(f"GNU Radio {peer['version']}, polyphase channelizer", f"{peer['channelizer'] / 1e6:.0f} MS/s")
     report.figure("GNU Radio, plain FFT energy", f"{peer['fft'] / 1e6:.0f} MS/s")
 

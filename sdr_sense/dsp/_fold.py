@@ -9,6 +9,8 @@ carries the signs s_j[k] of the j-th Walsh function over the test. The signs app
 cannot splatter a strong neighbour into the channel.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sdr_sense._jit import Floats, Ints, Samples, Singles, fast_kernel
@@ -17,6 +19,15 @@ from sdr_sense.dsp._filters import channel_filter
 SPAN = 12
 """The filter's length in samples of one channel."""
 _BLOCK = 64
+
+
+class Mixers(NamedTuple):
+    """The taps of some tests."""
+
+    taps: Singles
+    """For each part of each test, two rows. Their dot products with interleaved samples are an output's I and Q."""
+    parts: Ints
+    """How many parts of constant signs each test has."""
 
 
 class Fold:
@@ -44,12 +55,19 @@ class Fold:
         r = np.array([self.taps[lag * self.step :] @ self.taps[: -lag * self.step] for lag in lags])
         return float(self.outputs / (1 + 2 * np.sum((1 - lags / self.outputs) * r**2)))
 
-    def energies(self, samples: Samples, members: Ints, amplitudes: Floats) -> Floats:
-        """The mean energies of back-to-back tests, one for each packed group."""
-        if len(samples) < self.lead + len(members) * self.stride:
+    def prepare(self, members: Ints, amplitudes: Floats) -> Mixers:
+        """The taps for some packed groups. They do not depend on the samples, so they can be made beforehand."""
+        return Mixers(*_mixers(members, amplitudes, self._taps, self._coarse, self._fine))
+
+    def apply(self, samples: Samples, mixers: Mixers) -> Floats:
+        """The mean energies of back-to-back tests."""
+        if len(samples) < self.lead + len(mixers.parts) * self.stride:
             raise ValueError("too few samples for these tests")
-        tables = (self._taps, self._coarse, self._fine)
-        return _fold(samples.view(np.float32), members, amplitudes, *tables, self.step, self.outputs)
+        return _fold(samples.view(np.float32), mixers.taps, mixers.parts, self.step, self.outputs)
+
+    def energies(self, samples: Samples, members: Ints, amplitudes: Floats) -> Floats:
+        """Both in one call."""
+        return self.apply(samples, self.prepare(members, amplitudes))
 
     def energies_reference(self, samples: Samples, members: Ints, amplitudes: Floats) -> Floats:
         """The same, channel by channel."""
@@ -74,46 +92,47 @@ def _phasors(turns: Floats, n: Ints) -> Samples:
 
 
 @fast_kernel
-def _fold(
-    x: Singles,
-    members: Ints,
-    amplitudes: Floats,
-    taps: Singles,
-    coarse: Samples,
-    fine: Samples,
-    step: int,
-    outputs: int,
-) -> Floats:
-    length = len(taps)
-    energies = np.zeros(len(members))
-    tones = np.empty(coarse.shape[1] * _BLOCK, np.complex64)
-    # With x interleaved, the real and imaginary parts of an output are two plain dot products.
-    real_taps, imag_taps = np.empty(2 * length, np.float32), np.empty(2 * length, np.float32)
+def _mixers(members: Ints, amplitudes: Floats, taps: Singles, coarse: Samples, fine: Samples) -> tuple[Singles, Ints]:
+    parts, rows = np.ones(len(members), np.int64), 0
     for test in range(len(members)):
-        size, parts = 0, 1
-        while size < members.shape[1] and members[test, size] >= 0:
-            size += 1
-        while parts < size:
-            parts *= 2
-        for part in range(parts):
+        while parts[test] < members.shape[1] and members[test, parts[test]] >= 0:
+            parts[test] *= 2
+        rows += parts[test]
+    bank, tones = np.empty((rows, 2, 2 * len(taps)), np.float32), np.empty(coarse.shape[1] * _BLOCK, np.complex64)
+    row = 0
+    for test in range(len(members)):
+        for part in range(parts[test]):
             tones[:] = 0
-            for j in range(size):
-                channel, amplitude, bits = members[test, j], np.float32(amplitudes[members[test, j]]), j & part
+            for j in range(members.shape[1]):
+                channel, bits = members[test, j], j & part
+                if channel < 0:
+                    break
+                amplitude = np.float32(amplitudes[channel])
                 while bits:
                     amplitude, bits = -amplitude, bits & (bits - 1)
                 for block in range(coarse.shape[1]):
-                    turn, row = coarse[channel, block] * amplitude, tones[block * _BLOCK : (block + 1) * _BLOCK]
+                    turn, strip = coarse[channel, block] * amplitude, tones[block * _BLOCK : (block + 1) * _BLOCK]
                     for n in range(_BLOCK):
-                        row[n] += turn * fine[channel, n]
-            for n in range(length):
+                        strip[n] += turn * fine[channel, n]
+            real_taps, imag_taps = bank[row, 0], bank[row, 1]
+            for n in range(len(taps)):
                 re, im = tones[n].real * taps[n], tones[n].imag * taps[n]
                 real_taps[2 * n], real_taps[2 * n + 1] = re, -im
                 imag_taps[2 * n], imag_taps[2 * n + 1] = im, re
-            first, end = -(-part * outputs // parts), -(-(part + 1) * outputs // parts)
-            energies[test] += _energy(
-                x[2 * step * (test * outputs + first) :], real_taps, imag_taps, 2 * step, end - first
-            )
-    return energies / outputs
+            row += 1
+    return bank, parts
+
+
+@fast_kernel
+def _fold(x: Singles, bank: Singles, parts: Ints, step: int, outputs: int) -> Floats:
+    energies, row = np.zeros(len(parts)), 0
+    for test in range(len(parts)):
+        for part in range(parts[test]):
+            first, end = -(-part * outputs // parts[test]), -(-(part + 1) * outputs // parts[test])
+            source = x[2 * step * (test * outputs + first) :]
+            energies[test] += _energy(source, bank[row, 0], bank[row, 1], 2 * step, end - first) / outputs
+            row += 1
+    return energies
 
 
 @fast_kernel

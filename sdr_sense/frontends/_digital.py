@@ -70,10 +70,12 @@ class Digital(FrontEnd):
     def measure(self, groups: list[list[int]]) -> Floats:
         fold, members = self._fold, pack(groups)
         energies = np.full(len(groups), np.nan)
-        batch = max(1, self._batch_samples // fold.stride)
+        batch = max(1, self._batch_samples // max(fold.stride, 2 * fold.lead))
         for first in range(0, len(groups), batch):
             tests = members[first : first + batch]
             count = max(fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None else 0)
+            floor = self._floor.channels
+            mixers = None if floor is None else fold.prepare(tests, np.sqrt(self.noise / floor))
             samples = self.sampler.take(count, overlap=fold.lead)
             if samples is None:
                 return np.full(len(groups), np.nan)
@@ -81,10 +83,8 @@ class Digital(FrontEnd):
                 samples = self._without_dc(samples)
             if self._dip is None:
                 self._dip = self._floor.observe(self._welch.spectrum(samples))
-            if self._floor.channels is not None:
-                energies[first : first + batch] = (
-                    fold.energies(samples, tests, np.sqrt(self.noise / self._floor.channels)) / self._dip
-                )
+            if mixers is not None:
+                energies[first : first + batch] = fold.apply(samples, mixers) / self._dip
         return energies
 
     def _without_dc(self, samples: Samples) -> Samples:
