@@ -11,13 +11,15 @@ if TYPE_CHECKING:
     from sdr_sense._controller import Controller, Outcome
     from sdr_sense._errors import InputError
     from sdr_sense.model._problem import Problem
+    from sdr_sense.stream._async_subscriber import AsyncSubscriber
     from sdr_sense.stream._messages import Decision
     from sdr_sense.stream._subscriber import Subscriber
 
 __version__ = "0.1.0"
-__all__ = ["Controller", "Decision", "InputError", "Outcome", "Problem", "Subscriber"]
+__all__ = ["AsyncSubscriber", "Controller", "Decision", "InputError", "Outcome", "Problem", "Subscriber"]
 
 _HOMES = {
+    "AsyncSubscriber": "stream._async_subscriber",
     "Controller": "_controller",
     "Decision": "stream._messages",
     "InputError": "_errors",

@@ -55,11 +55,11 @@ def read_text(path: Path, limit_bytes: int) -> str:
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Yield a file that replaces ``path`` only once the block has ended without an exception."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        file = partial.open("wb")
+        file = open(partial, "wb", opener=lambda name, flags: os.open(name, flags, mode))  # noqa: SIM115 - closed below
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:

@@ -51,7 +51,7 @@ class Sensor:
             resources.enter_context(source.radio)
             if settings.run.record:
                 recording_paths(settings.run.record)
-            self._publisher = Publisher(settings.stream.publish, settings.stream.sensor_id, source.band.channels)
+            self._publisher = Publisher(settings.stream, source.band.channels)
             resources.callback(self._publisher.close)
             resources.push(self._report_failure)
             resources.callback(source.radio.stop_tx)
@@ -172,7 +172,7 @@ class Sensor:
             flags.add("late")
         if self.front_end.check_noise():
             flags.add("noise_moved")
-        effective = self.front_end.effective
+        effective, scene = self.front_end.effective, self.source.scene
         doubts = flags - _ADVISORY - ({"clipped"} if self.front_end.isolated_tests else set())
         return Decision(
             version=1,
@@ -188,6 +188,9 @@ class Sensor:
             states=outcome.states.replace("I", "?") if doubts else outcome.states,
             idle=[] if doubts else outcome.idle,
             act=([] if doubts else outcome.act) if self._controller.problem.objective == "busy" else None,
+            truly_busy=np.flatnonzero(scene.active(seq)).tolist()
+            if scene and self.source.settings.sim.publish_truth
+            else None,
             names=self.source.settings.band.names,
             p_idle=np.round(outcome.p_idle, 6).tolist(),
             tests=self._with_dbm(outcome.tests),

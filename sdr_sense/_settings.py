@@ -79,6 +79,7 @@ class SimSettings(Section, frozen=True):
     always_idle: tuple[Channel, ...] = ()
     noise_dbfs: Decibels | None = None
     adc_bits: Annotated[int, Meta(ge=4, le=16)] = 14
+    publish_truth: bool = False
 
 
 class RigSettings(Section, frozen=True):
@@ -110,6 +111,10 @@ class CalibrationSettings(Section, frozen=True):
 class StreamSettings(Section, frozen=True):
     publish: Text = "tcp://127.0.0.1:5556"
     sensor_id: Annotated[str, Meta(min_length=1, max_length=256)] = "sdr-sense"
+    gnuradio: Text | None = None
+    secret_key: Text | None = None
+    allowed_keys: Text | tuple[Text, ...] = ()
+    allow_insecure: bool = False
 
 
 class RunSettings(Section, frozen=True):

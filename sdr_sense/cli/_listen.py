@@ -11,7 +11,9 @@ from sdr_sense.stream._subscriber import Subscriber
 
 def main(args: argparse.Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with Subscriber(args.endpoint) as subscriber:
+    with Subscriber(
+        args.endpoint, sensor_key=args.sensor_key, secret_key=args.secret_key, skip_backlog=False
+    ) as subscriber:
         if sys.stderr.isatty():
             print(f"Listening to {args.endpoint}. I is idle, B busy, ? unknown.", file=sys.stderr)
         for decision in islice(subscriber, args.count):

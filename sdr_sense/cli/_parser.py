@@ -24,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, **defaults: Any) -> argparse.ArgumentParser:
-        subparser = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        subparser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         subparser.set_defaults(**defaults)
         return subparser
 
@@ -35,6 +35,11 @@ def build_parser() -> argparse.ArgumentParser:
     _calibrate(command("calibrate", "measure a rig's noise and responses"))
     _evaluate(command("evaluate", "compare detectors by Monte Carlo on the slot model"))
     _reproduce(command("reproduce", "redo the paper's experiments"))
+    _dashboard(command("dashboard", "serve a live page and Prometheus metrics", runs_until_stopped=True))
+    _report(command("report", "turn a log of decisions into a plot and a CSV"))
+    _init(command("init", "write a commented settings file"))
+    command("keygen", "make CURVE key pairs").add_argument("names", nargs="+", type=Path, metavar="NAME")
+    command("schema", "print the JSON Schema of the messages")
     return parser
 
 
@@ -75,8 +80,20 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
-    add("--publish", dest="stream.publish", metavar="ENDPOINT", help=f"default {_ENDPOINT}; none opens no socket")
     add("--json", action="store_true", help="one decision a line on stdout, and nothing else there")
+    add = parser.add_argument_group("stream").add_argument
+    add("--publish", dest="stream.publish", metavar="ENDPOINT", help=f"default {_ENDPOINT}; none opens no socket")
+    add("--gnuradio", dest="stream.gnuradio", metavar="ENDPOINT", help="also publish PDUs for GNU Radio")
+    add("--secret-key", dest="stream.secret_key", metavar="FILE", help="switch CURVE on with this .key_secret")
+    add(
+        "--allowed-keys",
+        dest="stream.allowed_keys",
+        action="append",
+        metavar="PATH",
+        help="a .key, or a folder of them",
+    )
+    insecure = "publish beyond loopback without CURVE"
+    add("--allow-insecure", dest="stream.allow_insecure", action="store_const", const=True, help=insecure)
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
@@ -109,8 +126,35 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
     _workers(parser)
 
 
-def _listen(parser: argparse.ArgumentParser) -> None:
+def _subscription(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("endpoint", nargs="?", default=_ENDPOINT, metavar="ENDPOINT", help=f"default {_ENDPOINT}")
+    parser.add_argument("--sensor-key", metavar="FILE", help="for CURVE, the sensor's .key")
+    parser.add_argument("--secret-key", metavar="FILE", help="for CURVE, this subscriber's .key_secret")
+
+
+def _dashboard(parser: argparse.ArgumentParser) -> None:
+    _subscription(parser)
+    parser.add_argument("--port", type=_count, default=8080, metavar="N", help="default 8080; 0 picks a free one")
+    parser.add_argument("--host", default="127.0.0.1", metavar="ADDRESS", help="where to serve (default 127.0.0.1)")
+
+
+def _report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("log", type=Path, metavar="LOG.jsonl", help="from run --json or listen --json; - is stdin")
+    parser.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
+    parser.add_argument("--annotate", metavar="RECORDING", help="also write SigMF annotations for this recording")
+
+
+def _init(parser: argparse.ArgumentParser) -> None:
+    profiles = "sim (default), pluto, b210, x310, rtl-sdr, pluto-mixer or usrp-mixer"
+    parser.add_argument("profile", nargs="?", default="sim", metavar="PROFILE", help=profiles)
+    parser.add_argument("--radio", metavar="RADIO", help="the radio's address, in place of the profile's")
+    parser.add_argument(
+        "--out", type=Path, default=Path("sdr-sense.toml"), metavar="FILE", help="default sdr-sense.toml"
+    )
+
+
+def _listen(parser: argparse.ArgumentParser) -> None:
+    _subscription(parser)
     parser.add_argument("--json", action="store_true", help="one decision a line")
     parser.add_argument("--count", type=_count, metavar="N", help="stop after N decisions")
 

@@ -42,6 +42,8 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     p_idle: list[float]
     tests: list[GroupTest]
     flags: list[str]
+    truly_busy: list[_Index] | None = None
+    """From the simulated radio with ``sim.publish_truth``, the channels that are really busy."""
     names: tuple[str, ...] = ()
     """The channels' names, if the settings give any."""
     act: list[_Index] | None = None
@@ -63,3 +65,25 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     fault: str | None = None
     settings: dict[str, Any] = {}
     counters: dict[str, int] = {}
+
+
+_DECISIONS = msgspec.json.Decoder(Decision)
+
+
+def parse_decision(body: bytes | str) -> Decision:
+    """Decode a decision, ignoring unknown fields. Raises msgspec.DecodeError if it is malformed."""
+    decision = _DECISIONS.decode(body)
+    if decision.idle != [i for i, state in enumerate(decision.states) if state == "I"]:
+        raise msgspec.DecodeError("`idle` does not match `states`")
+    return decision
+
+
+def schema() -> dict[str, Any]:
+    """The JSON Schema that every message meets."""
+    references, definitions = msgspec.json.schema_components([Decision, Status])
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "sdr-sense messages",
+        "anyOf": list(references),
+        "$defs": definitions,
+    }
