@@ -19,6 +19,7 @@ from sdr_sense.stream._pdu import decision_pdu
 _HEARTBEAT_S = 0.5
 _JOIN_S = 0.3  # a waiting subscriber retries every 0.1 to 0.2 s
 _LINGER_MS = 200
+_DOMAIN = "sdr-sense"
 _QUEUE_BYTES = 16 * 2**20
 
 
@@ -124,12 +125,12 @@ def _secure(socket: zmq.Socket[bytes], secret_key: str, allowed: str | tuple[str
     if not keys:
         raise InputError("stream.allowed_keys names no key, so nobody could subscribe; give --allowed-keys")
     use_secret_key(socket, secret_key)
-    socket.curve_server, socket.zap_domain = True, b"sdr-sense"
+    socket.curve_server, socket.zap_domain = True, _DOMAIN.encode()
     authenticator = ThreadAuthenticator(socket.context)
     authenticator.start()
     resources.callback(authenticator.stop)
     resources.callback(socket.close)  # first, since without an authenticator it would admit anyone
-    authenticator.configure_curve_callback("*", _AllowedKeys(keys))
+    authenticator.configure_curve_callback(_DOMAIN, _AllowedKeys(keys))
 
 
 def _bind(socket: zmq.Socket[bytes], endpoint: str, may_be_remote: bool) -> None:
@@ -150,5 +151,6 @@ def _bind(socket: zmq.Socket[bytes], endpoint: str, may_be_remote: bool) -> None
                 "Stop the other program, or choose another port"
             ) from None
         raise InputError(
-            f"cannot publish on {endpoint!r}: {zmq.strerror(error.errno or 0)}; an endpoint looks like {DEFAULT_ENDPOINT}"
+            f"cannot publish on {endpoint!r}: {zmq.strerror(error.errno or 0)}; "
+            f"an endpoint looks like {DEFAULT_ENDPOINT}"
         ) from None

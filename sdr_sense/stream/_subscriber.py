@@ -159,9 +159,9 @@ class Connection:
         if last is not None and last.run_id != decision.run_id:
             health.restarts += 1
         elif last is not None:
-            if decision.seq <= last.seq:
+            if decision.seq < last.seq:
                 raise ValueError("out of order")
-            health.missed += decision.seq - last.seq - 1
+            health.missed += max(0, decision.seq - last.seq - 1)
         from_the_future = decision.expires_unix_ns - time.time_ns() > lifetime_ns + self._margin_ns + _CLOCK_SLACK_NS
         health.received += 1
         health.from_the_future += from_the_future
