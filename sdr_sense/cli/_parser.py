@@ -142,6 +142,10 @@ def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", type=Path, metavar="LOG.jsonl", help="from run --json or listen --json; - is stdin")
     parser.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
     parser.add_argument("--annotate", metavar="RECORDING", help="also write SigMF annotations for this recording")
+    add = parser.add_argument_group("a recording whose metadata does not say").add_argument
+    add("--format", metavar="NAME", help="cu8, ci8, ci16_le, cf32_le, ...")
+    add("--sample-rate", metavar="HZ", help="as given to run")
+    add("--tuned", metavar="HZ", help="where it was tuned (default: the centre of the log's band)")
 
 
 def _init(parser: argparse.ArgumentParser) -> None:
