@@ -21,9 +21,22 @@ EXAMPLES = ROOT / "examples"
 
 def decision(seq=0, left_s=50, **fields):
     return {
-        "version": 1, "sensor_id": "s", "run_id": "a", "seq": seq, "start_s": 0, "sensed_s": 1, "end_s": 60,
-        "expires_unix_ns": time.time_ns() + int(left_s * 1e9), "first_center_hz": 1e9, "channel_width_hz": 1e6,
-        "states": "IBI", "idle": [0, 2], "p_idle": [1, 0, 1], "tests": [], "flags": [], **fields,
+        "version": 1,
+        "sensor_id": "s",
+        "run_id": "a",
+        "seq": seq,
+        "start_s": 0,
+        "sensed_s": 1,
+        "end_s": 60,
+        "expires_unix_ns": time.time_ns() + int(left_s * 1e9),
+        "first_center_hz": 1e9,
+        "channel_width_hz": 1e6,
+        "states": "IBI",
+        "idle": [0, 2],
+        "p_idle": [1, 0, 1],
+        "tests": [],
+        "flags": [],
+        **fields,
     }
 
 

@@ -7,13 +7,13 @@ from contextlib import ExitStack
 from sdr_sense._errors import InputError
 from sdr_sense._files import make_folder, require_writable, write_csv
 from sdr_sense._units import parse_quantity
-from sdr_sense.dashboard._occupancy import Grid, Occupancy
 from sdr_sense.hardware.recording._open import open_recording
 from sdr_sense.report._annotations import Annotations
 from sdr_sense.report._export import Export
 from sdr_sense.report._log import read_log
 from sdr_sense.report._plot import plot_occupancy
 from sdr_sense.report._table import occupancy_records
+from sdr_sense.stream._occupancy import Grid, Occupancy
 
 _MAX_BANDS = 256
 _log = logging.getLogger(__name__)

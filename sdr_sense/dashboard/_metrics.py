@@ -6,7 +6,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from sdr_sense.dashboard._monitor import STATES, Monitor, View
-from sdr_sense.dashboard._occupancy import BUSY, BUSY_GROUP, IDLE, Grid
+from sdr_sense.stream._occupancy import BUSY, BUSY_GROUP, IDLE, Grid
 
 _VERDICTS = {IDLE: "idle", BUSY: "busy_alone", BUSY_GROUP: "in_busy_group"}
 

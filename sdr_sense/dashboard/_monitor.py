@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from sdr_sense.dashboard._occupancy import BUSY, BUSY_GROUP, IDLE, Grid, Occupancy
 from sdr_sense.stream._messages import Decision, GroupTest, Status
+from sdr_sense.stream._occupancy import BUSY, BUSY_GROUP, IDLE, Grid, Occupancy
 from sdr_sense.stream._subscriber import Health
 
 STATES = ("waiting", "starting", "running", "fault", "stalled", "stopped", "silent")

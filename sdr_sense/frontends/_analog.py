@@ -204,7 +204,8 @@ class Analog(FrontEnd):
         return gain
 
     def _send(self, tones: Ints) -> None:
-        self.sampler.transmit(self._synth.waveform(tones, self._amplitudes))
+        described = " ".join(f"{tone - 1}:{self._amplitudes[tone]:.4g}" for tone in tones.tolist())
+        self.sampler.transmit(self._synth.waveform(tones, self._amplitudes), described)
 
     def _refit(self) -> None:
         self._gain.refit()

@@ -39,7 +39,7 @@ class Sampler:
         self._should_stop = should_stop
         self._start_s, self._seq = 0.0, 0
         self._zero_s = time.monotonic()
-        self._tones: Samples | None = None
+        self._tones: str | None = None
 
     def start_clock(self) -> None:
         """Make this moment time 0."""
@@ -74,9 +74,11 @@ class Sampler:
         if not self.paced:
             self._zero_s = time.monotonic() - start_s
 
-    def transmit(self, waveform: Samples) -> None:
-        """Change the tones."""
-        self._tones = waveform
+    def transmit(self, waveform: Samples, tones: str) -> None:
+        """Change the tones. ``tones`` describes them for a recording."""
+        self._tones = tones
+        if isinstance(self.radio, SpanRadio):
+            self.radio.tones = tones
         self.radio.transmit(waveform)
 
     def take(self, count: int, overlap: int = 0) -> Samples | None:

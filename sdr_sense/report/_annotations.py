@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdr_sense._errors import InputError
-from sdr_sense.dashboard._occupancy import BUSY, BUSY_GROUP, IDLE, Grid
 from sdr_sense.stream._messages import Decision
+from sdr_sense.stream._occupancy import BUSY, BUSY_GROUP, IDLE, Grid
 
 MAX_ANNOTATIONS = 200_000
 _LABELS = {IDLE: "idle", BUSY: "busy", BUSY_GROUP: "in busy group"}

@@ -10,8 +10,8 @@ import msgspec
 
 from sdr_sense._errors import InputError
 from sdr_sense._files import encoding_of
-from sdr_sense.dashboard._occupancy import Grid
 from sdr_sense.stream._messages import MAX_MESSAGE_BYTES, Decision, parse_decision
+from sdr_sense.stream._occupancy import Grid
 
 MAX_LINE_CHARACTERS = MAX_MESSAGE_BYTES
 _log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdr_sense._plotting import COLOURS, save_png
-from sdr_sense.dashboard._occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Occupancy
+from sdr_sense.stream._occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Occupancy
 
 _MAX_PANELS = 8
 _MAX_NAMED_CHANNELS = 64

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from sdr_sense.dashboard._occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Occupancy
+from sdr_sense.stream._occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Occupancy
 
 
 def occupancy_records(bands: Sequence[Occupancy]) -> Iterator[dict[str, object]]:

@@ -10,7 +10,7 @@ from sdr_sense._jit import Samples
 from sdr_sense._units import format_hz
 from sdr_sense.hardware._radio import Block, Radio, Traits
 from sdr_sense.hardware.recording._open import Recording
-from sdr_sense.hardware.recording._session import Session, Span, spans_of, waveform_digest
+from sdr_sense.hardware.recording._session import Session, Span, spans_of
 
 _QUANTA = {"8": 2.0**-7, "16": 2.0**-15}
 
@@ -67,7 +67,7 @@ class SpanRadio(Radio):
         """The interval that is being replayed."""
         self._faults = sorted(session.faults)
         self._next = 0
-        self._tones: str | None = None
+        self.tones: str | None = None
         self.sample_rate_hz = recording.sample_rate_hz
         self.center_hz = self._spans[0].center_hz
         self.traits = Traits(
@@ -103,7 +103,7 @@ class SpanRadio(Radio):
         return self.session.tx_rate_hz
 
     def transmit(self, waveform: Samples) -> None:
-        self._tones = waveform_digest(waveform)
+        """Nothing is sent. The sampler says in ``tones`` what would have been."""
 
     def receive(self, count: int, not_before_s: float) -> Block:
         span = self.upcoming
@@ -111,7 +111,7 @@ class SpanRadio(Radio):
             raise RadioFault("the radio failed here while it was being recorded")
         if (
             span is None
-            or (span.count, span.tones) != (count, self._tones)
+            or (span.count, span.tones) != (count, self.tones)
             or abs(span.center_hz - self.center_hz) > 1e-3 * self.sample_rate_hz
         ):
             raise RunError(

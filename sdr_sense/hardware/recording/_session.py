@@ -1,14 +1,11 @@
 """What a recording made by ``--record`` carries beside its samples: the SigMF extension ``sdr_sense``."""
 
-import hashlib
 from dataclasses import dataclass
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from sdr_sense._errors import InputError
-from sdr_sense._jit import Samples
 from sdr_sense.hardware._radio import Costs
 from sdr_sense.hardware.recording._open import Recording
 
@@ -61,12 +58,6 @@ class Span:
         """The span as an entry of SigMF's ``captures``."""
         ours = msgspec.to_builtins(_SpanFields(self.seq, self.start_s, self.tones, self.flags))
         return {"core:sample_start": self.first, "core:frequency": self.center_hz} | dict(ours)
-
-
-def waveform_digest(waveform: Samples) -> str:
-    """A short name for a transmitted waveform."""
-    codes = np.rint(waveform.view(np.float32) * 2047).astype("<i2")
-    return hashlib.blake2s(codes.tobytes(), digest_size=6).hexdigest()
 
 
 def session_of(recording: Recording) -> Session | None:

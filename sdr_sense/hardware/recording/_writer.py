@@ -16,9 +16,9 @@ from sdr_sense._errors import InputError, RunError
 from sdr_sense._files import atomic_write
 from sdr_sense._jit import Samples
 from sdr_sense.hardware._radio import Block, Radio
-from sdr_sense.hardware.recording._session import SESSION_KEY, SESSION_VERSION, Session, Span, waveform_digest
+from sdr_sense.hardware.recording._session import SESSION_KEY, SESSION_VERSION, Session, Span
 
-MAX_SPANS = 250_000
+MAX_SPANS = 150_000
 """Keeps the metadata within the size that the reader accepts."""
 _CHUNK = 1 << 18
 _log = logging.getLogger(__name__)
@@ -51,14 +51,12 @@ class Recorder:
         self._files = ExitStack()
         self._file = self._files.enter_context(atomic_write(self.data_path))
 
-    def add_span(self, block: Block, seq: int, start_s: float, tones: Samples | None) -> None:
+    def add_span(self, block: Block, seq: int, start_s: float, tones: str | None) -> None:
         """Take a block that a test received."""
         if self.session.spans_only and not self._full:
-            first, digest = self._written, None if tones is None else waveform_digest(tones)
+            first = self._written
             self._write(block.samples)
-            self._spans.append(
-                Span(first, len(block.samples), self._radio.center_hz, seq, start_s, digest, block.flags)
-            )
+            self._spans.append(Span(first, len(block.samples), self._radio.center_hz, seq, start_s, tones, block.flags))
 
     def end_interval(self, seq: int, end_s: float, flags: list[str]) -> None:
         """Close an interval. An unbroken recording fetches all of it here, sensed or not."""
