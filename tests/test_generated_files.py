@@ -154,3 +154,21 @@ def test_a_stated_floor_replaces_the_estimate(replay, rng):
     )
     assert np.mean([test.energy for d in decisions for test in d.tests]) == pytest.approx(8, rel=0.03)
     assert "I" not in states(decisions)
+
+
+@BOTH
+@pytest.mark.parametrize("snr", [4, 100, 10_000])
+def test_a_band_that_is_full_but_for_its_guard_gaps_is_busy(replay, rng, front_end, snr):
+    filled = np.abs(FREQUENCIES * RATE_HZ / WIDTH_HZ % 1 - 0.5) <= 0.4
+    samples = filtered(noise(rng, COUNT, NOISE), 10 * np.log10(1 + filled * snr / 0.8))
+    assert (states(replay(samples, front_end)) == "I").mean() <= 0.01
+
+
+@BOTH
+@pytest.mark.parametrize("snr", [4, 10, 100])
+def test_signals_on_both_slopes_of_the_passband_leave_the_floor_alone(replay, rng, front_end, snr):
+    edges = sum(band_noise(rng, COUNT, RATE_HZ, CENTERS_HZ[i], 0.8 * WIDTH_HZ, snr * CHANNEL_NOISE) for i in (0, 15))
+    samples = filtered(noise(rng, COUNT, NOISE) + edges, -10 * np.log10(1 + (FREQUENCIES / 0.39) ** 16))
+    idle = states(replay(samples, front_end)) == "I"
+    assert idle[:, [0, 15]].mean() <= 0.05
+    assert idle[:, 1:15].mean() > 0.7

@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaincinv
@@ -40,6 +41,13 @@ def quiet_levels(looks: Floats, shape: float) -> Floats:
     return np.asarray(level)
 
 
+class Columns(NamedTuple):
+    """A run of a look's values whose noise has one Gamma shape."""
+
+    width: int
+    shape: float
+
+
 class FloorTracker:
     """Keeps the latest looks at some cells, and refits their floor on request.
 
@@ -48,13 +56,13 @@ class FloorTracker:
     """
 
     def __init__(
-        self, cells: int, looks: int, shape: float, min_snr: float, fit: Fit, patience: float, refits: int
+        self, columns: Sequence[Columns], looks: int, min_snr: float, fit: Fit, patience: float, refits: int
     ) -> None:
-        self._looks = np.empty((looks, cells))
+        self._looks = np.empty((looks, sum(kind.width for kind in columns)))
         self._count = 0
-        self._shape = shape
+        self._columns = columns
         self._fit = fit
-        self._scatter = 1.2 / math.sqrt(shape * looks)
+        self._scatter = 1.2 / math.sqrt(columns[0].shape * looks)
         self._rise = max((1 + min_snr) ** (1 / 3), 1 + 2 * self._scatter)
         self._patience = patience
         self._held_refits = 0
@@ -73,6 +81,11 @@ class FloorTracker:
             self._count = len(self._looks)
             self._accept(self._fit(levels, self._scatter))
 
+    def summarise(self, looks: Floats) -> Floats:
+        """The quiet level of each column of some looks."""
+        parts = np.split(looks, np.cumsum([kind.width for kind in self._columns[:-1]], dtype=np.int64), axis=1)
+        return np.concatenate([quiet_levels(part, kind.shape) for part, kind in zip(parts, self._columns, strict=True)])
+
     def add(self, look: Floats) -> None:
         """Remember one look."""
         self._looks[self._count % len(self._looks)] = look
@@ -84,7 +97,7 @@ class FloorTracker:
             return
         looks = self._looks[: self._count]
         scatter = self._scatter * math.sqrt(len(self._looks) / len(looks))
-        self._accept(self._fit(quiet_levels(looks, self._shape), scatter))
+        self._accept(self._fit(self.summarise(looks), scatter))
 
     def _accept(self, fitted: Floats) -> None:
         if self.floor is None or self._held_refits >= self._patience:

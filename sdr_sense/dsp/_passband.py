@@ -13,6 +13,7 @@ from sdr_sense._jit import Floats, kernel
 
 RINGS = 32
 """Steps of distance from the tuning, out to half the sample rate."""
+_BUMP_RINGS = 6
 
 
 def fit_passband(levels: Floats, scatter: float, min_snr: float, quantisation: float) -> Floats:
@@ -61,7 +62,7 @@ def _fit(cells_db: Floats, error_db: float, slack: float, stopband_db: float) ->
         near, far = ring * per_ring, (ring + 1) * per_ring
         both = np.concatenate((cells_db[half + near : half + far], cells_db[half - far : half - near]))
         rings_db[ring] = _low_mean(both, 1.5 * error_db)
-    curve_db = _flatten(_climb(rings_db, error_db, slack, stopband_db), error_db, slack)
+    curve_db = _flatten(_climb(_without_bumps(rings_db), error_db, slack, stopband_db), error_db, slack)
     base_db, excess_db = np.empty(len(cells_db)), np.empty(len(cells_db))
     for cell in range(len(cells_db)):
         distance = abs(cell + 0.5 - half) / len(cells_db)
@@ -91,6 +92,19 @@ def _low_mean(values_db: Floats, within_db: float) -> float:
         if value <= lowest + within_db:
             total, count = total + value, count + 1
     return total / count
+
+
+@kernel
+def _without_bumps(rings_db: Floats) -> Floats:
+    """A morphological opening. It keeps slopes and steps, and cuts off a mirrored pair of narrow signals."""
+    opened_db = np.full(RINGS, -np.inf)
+    for end in range(_BUMP_RINGS // 2 + 1, RINGS + 1):
+        first, lowest_db = max(0, end - _BUMP_RINGS), np.inf
+        for ring in range(first, end):
+            lowest_db = min(lowest_db, rings_db[ring])
+        for ring in range(first, end):
+            opened_db[ring] = max(opened_db[ring], lowest_db)
+    return opened_db
 
 
 @kernel

@@ -16,7 +16,7 @@ from sdr_sense._settings import Settings
 from sdr_sense._units import format_hz
 from sdr_sense.calibration._effective import Effective
 from sdr_sense.dsp._fold import Fold
-from sdr_sense.dsp._noise import FloorTracker, quiet_levels
+from sdr_sense.dsp._noise import Columns, FloorTracker, quiet_levels
 from sdr_sense.dsp._passband import common_gain, fit_flat
 from sdr_sense.dsp._tones import ToneSynth
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
@@ -100,7 +100,7 @@ class Analog(FrontEnd):
         self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, outputs)
         self._unit = self._shift = 1.0
         self._gain = FloorTracker(
-            1, _GAIN_LOOKS, self.samples_per_test, self.min_snr, self._note_gain, self.patience, 16
+            [Columns(1, self.samples_per_test)], _GAIN_LOOKS, self.min_snr, self._note_gain, self.patience, 16
         )
         self._looked_quiet = np.zeros(band.channels, np.bool_)
         self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)

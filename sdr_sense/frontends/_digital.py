@@ -55,7 +55,7 @@ class Digital(FrontEnd):
 
     @property
     def survey_size(self) -> int:
-        return self._floor.cells
+        return self._floor.survey_size
 
     @property
     def noise_shift(self) -> float:

@@ -58,7 +58,7 @@ class Filterbank(FrontEnd):
 
     @property
     def survey_size(self) -> int:
-        return sum(floor.cells for floor in self._floors)
+        return sum(floor.survey_size for floor in self._floors)
 
     @property
     def noise_shift(self) -> float:
@@ -72,7 +72,7 @@ class Filterbank(FrontEnd):
         return np.concatenate(levels)
 
     def prime(self, levels: Floats) -> None:
-        ends = np.cumsum([floor.cells for floor in self._floors])
+        ends = np.cumsum([floor.survey_size for floor in self._floors])
         for floor, part in zip(self._floors, np.split(levels, ends[:-1]), strict=True):
             floor.prime(part)
         self._compare_windows()

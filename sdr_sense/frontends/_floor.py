@@ -8,13 +8,14 @@ from scipy.special import gammaincinv
 from sdr_sense._jit import Floats, fast_kernel
 from sdr_sense._units import from_db
 from sdr_sense.dsp._filterbank import Welch, band_means
-from sdr_sense.dsp._noise import MIN_LOOKS, FloorTracker, quiet_levels
+from sdr_sense.dsp._noise import MIN_LOOKS, Columns, FloorTracker
 from sdr_sense.dsp._passband import RINGS, common_gain, fit_passband
 from sdr_sense.frontends._base import REFIT_INTERVALS, FrontEnd
 from sdr_sense.frontends._tuning import Window
 
 _FEWEST_LOOKS, _MOST_LOOKS = 32, 256
 _NEAR_S, _FAR_S = 2.0, 60.0  # how far a recording is read ahead
+_GAP_SHARE, _GAP_DEPTH = 0.08, 0.45  # of a channel; of the level around it
 _DIP = 0.75
 _DROPOUT = 0.1
 
@@ -37,12 +38,18 @@ class WindowFloor:
         if self._calibrated is None:
             self.cells = 2 * RINGS * math.ceil(rate_hz / width_hz / RINGS)  # at least two to a channel
             cell_hz = rate_hz / self.cells
-            self._cell_edges = welch.channel_edges((np.arange(self.cells) + 0.5) * cell_hz - rate_hz / 2, cell_hz)
+            cell_edges = welch.channel_edges((np.arange(self.cells) + 0.5) * cell_hz - rate_hz / 2, cell_hz)
             lows = (offsets_hz - width_hz / 2 + rate_hz / 2) / cell_hz
+            # Where every channel is busy, noise shows only in the guard gaps, which are narrower than a cell.
+            gaps_hz = np.append(offsets_hz, offsets_hz[-1] + width_hz) - width_hz / 2
         else:
             self.cells, cell_hz = len(offsets_hz), width_hz
-            self._cell_edges = welch.channel_edges(offsets_hz, width_hz)
-            lows = np.arange(self.cells, dtype=np.float64)
+            cell_edges = welch.channel_edges(offsets_hz, width_hz)
+            lows, gaps_hz = np.arange(self.cells, dtype=np.float64), np.empty(0)
+        gap_edges = welch.channel_edges(gaps_hz, _GAP_SHARE * width_hz)
+        self._edges = np.append(cell_edges[0], gap_edges[0]), np.append(cell_edges[1], gap_edges[1])
+        self._gap_cells = np.clip((gaps_hz + rate_hz / 2) // cell_hz, 0, self.cells - 1).astype(np.int64)
+        self.survey_size = self.cells + len(gaps_hz)
         self._channel_edges = lows, lows + width_hz / cell_hz
         self._shape = welch.independent_samples(cell_hz)
         self._median = float(gammaincinv(self._shape, 0.5) / self._shape)
@@ -52,7 +59,11 @@ class WindowFloor:
         self._wanted_looks = wanted = (1.2 * 3 * 8 / math.log1p(min_snr)) ** 2 / self._shape
         self._looks = int(min(max(wanted, _FEWEST_LOOKS), _MOST_LOOKS))
         refits = self._looks // REFIT_INTERVALS
-        self._tracker = FloorTracker(self.cells, self._looks, self._shape, min_snr, self._fit, front.patience, refits)
+        columns = (
+            Columns(self.cells, self._shape),
+            Columns(len(gaps_hz), welch.independent_samples(_GAP_SHARE * width_hz)),
+        )
+        self._tracker = FloorTracker(columns, self._looks, min_snr, self._fit, front.patience, refits)
         self._fixed = fixed_dbfs is not None
         self.channels: Floats | None = None
         """Each channel's floor, or None while it is not known."""
@@ -72,7 +83,7 @@ class WindowFloor:
         """Start from a survey."""
         self._tracker.prime(levels, self._calibrated)
         _count_below(levels, levels, 1.0)  # compile now
-        band_means(self._welch.spectrum(np.zeros(self._welch.samples, np.complex64)), *self._cell_edges)
+        band_means(self._welch.spectrum(np.zeros(self._welch.samples, np.complex64)), *self._edges)
         self._publish()
 
     def observe(self, spectrum: Floats) -> float:
@@ -83,8 +94,9 @@ class WindowFloor:
         """
         if self._fixed:
             return 1.0
-        look = band_means(spectrum, *self._cell_edges)
+        look = band_means(spectrum, *self._edges)
         self._tracker.add(look)
+        look = look[: self.cells]
         if self._tracker.floor is None:
             self._sampler.flags.add("warming_up")
             return math.nan
@@ -119,7 +131,10 @@ class WindowFloor:
 
     def _fit(self, levels: Floats, scatter: float) -> Floats:
         if self._calibrated is None:
-            return fit_passband(levels, scatter, self._min_snr, self._quantisation)
+            cells, gaps = levels[: self.cells].copy(), levels[self.cells :]
+            deep = gaps < _GAP_DEPTH * cells[self._gap_cells]
+            cells[self._gap_cells[deep]] = gaps[deep]
+            return fit_passband(cells, scatter, self._min_snr, self._quantisation)
         self.shift = common_gain(levels / self._calibrated, scatter)
         return np.minimum(self._calibrated * self.shift, levels * (1 + 3 * scatter))
 
@@ -134,8 +149,8 @@ class WindowFloor:
             self._sampler.look(run * welch.samples, t) for t in np.linspace(0, max(0, span_s - look_s), count).tolist()
         )
         parts = (part for block in blocks if block is not None for part in block.reshape(run, -1))
-        looks = [band_means(welch.spectrum(part), *self._cell_edges) for part in parts]
-        return quiet_levels(np.array(looks), self._shape) if looks else np.full(self.cells, np.nan)
+        looks = [band_means(welch.spectrum(part), *self._edges) for part in parts]
+        return self._tracker.summarise(np.array(looks)) if looks else np.full(self.survey_size, np.nan)
 
 
 @fast_kernel

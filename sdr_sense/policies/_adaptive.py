@@ -11,7 +11,7 @@ from sdr_sense.model._statistics import threshold_for
 from sdr_sense.policies._evidence import LEVELS
 from sdr_sense.policies._lookahead import EDGES, Board, propose, rate_singles, record
 
-_ODDS = 8.0  # however sure the beliefs, an energy this much likelier from the weakest signal never clears a channel
+_ODDS = 3.0  # however sure the beliefs, an energy this much likelier from the weakest signal never clears a channel
 _BOUNDED_TRIES = 2  # with max_miss, each of a channel's tests gets an equal share of it
 _SLOW_ROUNDS = 3
 _GRID = 96

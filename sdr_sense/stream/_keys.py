@@ -18,6 +18,8 @@ _MAX_BYTES = 2**16
 
 def make_keys(stem: Path) -> tuple[Path, Path]:
     """Write ``STEM.key``, which may be handed out, and ``STEM.key_secret``, which only its owner can read."""
+    if not stem.name.strip("."):
+        raise InputError("a key pair needs a name, such as 'sensor'")
     paths = Path(f"{stem}.key"), Path(f"{stem}.key_secret")
     for taken in filter(os.path.lexists, paths):
         raise InputError(f"{taken} exists already, and a key is never replaced")

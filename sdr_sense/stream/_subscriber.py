@@ -88,7 +88,9 @@ class Connection:
             raise
 
     def _connect(self, endpoint: str, sensor_key: KeyFile | None, secret_key: KeyFile | None) -> None:
-        socket = self._socket
+        socket, port = self._socket, endpoint.rpartition(":")[2]
+        if endpoint.startswith("tcp://") and port.isdecimal() and not 0 < int(port) < 2**16:
+            raise InputError(f"cannot connect to {endpoint!r}: ports go from 1 to 65535")
         socket.rcvhwm, socket.ipv6 = _QUEUE, "[" in endpoint
         socket.tcp_keepalive = socket.tcp_keepalive_intvl = 1  # a host that loses power closes no connection
         socket.tcp_keepalive_idle = socket.tcp_keepalive_cnt = 5
