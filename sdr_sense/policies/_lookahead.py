@@ -1,7 +1,8 @@
 """The adaptive policy's kernels: what one more test is worth, and which is worth most.
 
 Acting on channel i for a slot is worth max(0, p r - (1 - p) c) at posterior p. A test's gain is the expected rise of
-that over its members, summed over a coarse histogram of the energy that it could give.
+that over its members, summed over a coarse histogram of the energy that it could give. The first test of a channel,
+if it is alone, also gains r p (1 - p): it settles the doubt, which helps the plans of later intervals.
 """
 
 import math
@@ -90,6 +91,8 @@ def gain_of(board: Board, group: Ints) -> float:
                 right, wrong = (overall[b] - idle, idle) if board.detector.radar else (idle, overall[b] - idle)
                 gain += max(0.0, right * board.reward[i] - wrong * board.penalty[i])
             gain -= worth(board, i)
+            if size == 1 and board.tries[i] == 0:
+                gain += board.reward[i] * board.states[i, 0] * (1 - board.states[i, 0])
     return gain * clean
 
 
