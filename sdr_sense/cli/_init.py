@@ -39,4 +39,4 @@ def main(args: argparse.Namespace) -> None:
             flags=re.MULTILINE,
         )
     write_text(args.out, text + _MORE)
-    print(f"Wrote {args.out}. Set the radio and the band in it, then: sdr-sense doctor {args.out}")
+    print(f"Wrote {args.out}. Edit it to suit, then: sdr-sense doctor {args.out}")

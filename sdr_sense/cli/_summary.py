@@ -31,7 +31,9 @@ class Summary:
         lines = [f"{intervals} intervals, {counters['tests']} tests. Called idle: {_share(idle, cells)} cells."]
         flagged = {flag: n for flag, n in counters.items() if n and flag not in ("intervals", "tests", "idle")}
         if flagged:
-            lines.append("Flagged: " + ", ".join(f"{flag} {count}" for flag, count in sorted(flagged.items())) + ".")
+            lines.append(
+                "Flags and events: " + ", ".join(f"{flag} {count}" for flag, count in sorted(flagged.items())) + "."
+            )
         if source.scene is not None:
             lines.append(
                 f"Against the simulator's truth (seed {source.settings.run.seed}): "
@@ -40,7 +42,7 @@ class Summary:
             )
         if self._acted:
             lines.append(f"Of the cells to act on, {_share(self._hits, self._acted)} were busy.")
-        if counters["late"] > intervals / 10:
+        if counters["late"] > intervals / 10 and (source.settings.run.pace or source.radio.traits.live):
             unpaced = "" if source.radio.traits.live else ", or --no-pace"
             lines.append(f"This machine did not keep up: try a longer --interval or a narrower band{unpaced}.")
         return "\n".join(lines)

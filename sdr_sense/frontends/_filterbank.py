@@ -1,11 +1,13 @@
 """The filter-bank front end: every channel of a tuned window is measured at once."""
 
+import logging
 from functools import partial
 
 import numpy as np
 
 from sdr_sense._jit import Floats
 from sdr_sense._settings import Settings
+from sdr_sense._units import format_s
 from sdr_sense.calibration._effective import Effective
 from sdr_sense.dsp._filterbank import BINS_PER_CHANNEL, Welch, band_means
 from sdr_sense.frontends._base import MAX_DWELL_SAMPLES, FrontEnd
@@ -16,6 +18,7 @@ from sdr_sense.model._band import Band
 from sdr_sense.policies._direct import WindowPlanner
 
 _TILT_DB_PER_HZ = 1e-8  # how fast a receiver's noise may change with its tuning
+_log = logging.getLogger(__name__)
 
 
 class Filterbank(FrontEnd):
@@ -43,6 +46,12 @@ class Filterbank(FrontEnd):
         # One window takes a single slot, so a longer one costs little.
         most = max(32, 4 * len(self.tunings)) if self.isolated_tests else 16
         self.slots = self._choose_slots(samples_in, WindowPlanner(self.windows), most)
+        if self.slots // 2 < len(self.tunings):
+            needed_s = 2.4 * len(self.tunings) * (self.costs.overhead_s + self.costs.stretch * max(shortest_s, 5e-4))
+            _log.warning(
+                f"An interval has time for at most {self.slots // 2} of {len(self.tunings)} windows, so the least "
+                f"promising stay unknown. To visit all, try --interval {format_s(needed_s).replace(' ', '')}."
+            )
         self._welch = welch_for(self._dwell_s(self.slots))
         centers_hz = np.array([window.center_hz for window in self.tunings])
         self._distances_db = _TILT_DB_PER_HZ * centers_hz

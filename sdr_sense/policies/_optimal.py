@@ -7,6 +7,7 @@ in all. ``fast`` gives a plan to beat, and the linear relaxation rules out most 
 import math
 import time
 from functools import lru_cache
+from importlib import import_module
 from itertools import combinations
 from typing import Any
 
@@ -46,8 +47,9 @@ def plan_optimal(problem: Problem, idle: Floats) -> Plan:
             f"optimal has a limit of {MAX_GROUPS:,} possible groups, and {problem.channels} channels in groups of up "
             f"to {problem.max_group} make more; lower max_group or use the policy 'fast'"
         )
-    deadline_s = time.monotonic() + TIME_LIMIT_S
     best, stakes = plan_fast(problem, idle), problem._stakes(idle)
+    import_module("scipy.optimize")  # like compiling, that is no part of the search's time
+    deadline_s = time.monotonic() + TIME_LIMIT_S
     groups = _all_groups(problem.channels, min(problem.max_group, problem.channels))
     utilities = rate_groups(problem._detector, stakes, groups)[0]
     groups, utilities = groups[utilities > 0], utilities[utilities > 0]
