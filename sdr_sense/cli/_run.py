@@ -14,12 +14,15 @@ def main(args: argparse.Namespace) -> None:
     layers = settings_layers(args)
     load_settings(layers)  # report a mistake before the numeric libraries take their time to load
 
+    gc.disable()  # importing makes many objects and no garbage
     from sdr_sense._sensor import Sensor
     from sdr_sense._source import open_source
     from sdr_sense.cli._summary import Summary
     from sdr_sense.cli._views import choose_view
     from sdr_sense.frontends._sampler import Stopped
 
+    gc.freeze()
+    gc.enable()
     with suppress(Stopped), Sensor(open_source(layers), should_stop) as sensor:
         summary = Summary(sensor)
         with choose_view(args.json, sensor.intervals) as show:
