@@ -255,7 +255,7 @@ def test_a_real_flowgraph_receives_decisions_with_no_error_logged():
 
 def test_the_example_subscribers():
     endpoint = free_endpoint()
-    with running("run", "--publish", endpoint, "--set", "sim.publish_truth=true"):
+    with running("run", "--publish", endpoint, "--set", "sim.publish_truth=true", "--front-end", "filterbank"):
         tiny, mac = (
             subprocess.check_output([sys.executable, EXAMPLES / name, endpoint], text=True)
             for name in ("subscribe.py", "mac.py")

@@ -45,10 +45,6 @@ class SimRadio(Radio):
         self.scene = scene
         self._heard = scene if self.rig is None else self.rig.shape(scene)
 
-    @property
-    def transmitting(self) -> bool:
-        return self._lo is not None
-
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz = rate_hz
         return rate_hz
