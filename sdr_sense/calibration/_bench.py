@@ -85,13 +85,17 @@ class Bench:
 
 
 class ManualBench(Bench):
-    """A signal generator that the operator steps."""
+    """A signal generator that the operator steps. Each step must be waited for, even if the wiring need not."""
 
     has_signal = True
 
+    def __init__(self, band: Band, prompt: Prompt, step: Prompt) -> None:
+        super().__init__(band, prompt)
+        self._step = step
+
     def place(self, channel: int) -> None:
         center = format_hz(float(self._band.centers_hz[channel]))
-        self._prompt(f"Channel {channel}: set the generator to a carrier at {center}, at the same level as ever.")
+        self._step(f"Channel {channel}: set the generator to a carrier at {center}, at the same level as ever.")
 
     def back_off(self) -> bool:
         return False

@@ -39,7 +39,8 @@ def main(args: argparse.Namespace) -> None:
     try:
         with progress_display() as progress:
             source = open_source([*settings_layers(args), *_OVERRIDES])
-            result = run_bench(source, _prompter(args.yes, source), progress, should_stop)
+            wiring: Prompt = _ask if source.radio.traits.live and not args.yes else lambda _: None
+            result = run_bench(source, wiring, progress, should_stop)
     except (Stopped, KeyboardInterrupt):
         raise RunError(f"interrupted; {args.out} was not touched") from None
     report = _report(result.calibration, source)
@@ -87,7 +88,7 @@ def _bench(source: Source, prompt: Prompt, radios: ExitStack) -> Bench:
     if not radio.traits.live:
         raise InputError("a recording gives noise only; leave --signal out")
     if signal_name == "manual":
-        return ManualBench(band, prompt)
+        return ManualBench(band, prompt, _ask)
     if signal_name == "tx":
         if analog:
             raise InputError("the transmitter is busy with the mixer; give --signal manual, or another radio")
@@ -101,24 +102,15 @@ def _bench(source: Source, prompt: Prompt, radios: ExitStack) -> Bench:
     return TransmitterBench(band, prompt, generator, rate_hz, settings.tx_gain_db)
 
 
-def _prompter(assume_yes: bool, source: Source) -> Prompt:
-    def prompt(request: str) -> None:
-        if not source.radio.traits.live:
-            return
-        if assume_yes and not request.startswith("Channel"):
-            return
-        print(f"{request} Then press Enter.", file=sys.stderr, flush=True)
-        handlers = {
-            number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)
-        }
-        try:
-            if not sys.stdin.readline():
-                raise InputError("the bench needs an answer, but standard input has ended; --yes says that it is wired")
-        finally:
-            for number, handler in handlers.items():
-                signal.signal(number, handler)
-
-    return prompt
+def _ask(request: str) -> None:
+    print(f"{request} Then press Enter.", file=sys.stderr, flush=True)
+    handlers = {number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        if not sys.stdin.readline():
+            raise InputError("the bench needs an answer, but standard input has ended; --yes says that it is wired")
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def _report(calibration: Calibration, source: Source) -> str:

@@ -7,6 +7,7 @@ bins wide, and takes its share of the bins on its edges, so the sample rate need
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -30,8 +31,11 @@ class Welch:
         """The samples that one spectrum uses."""
         window = np.sin(np.pi * (np.arange(self.size) + 0.5) / self.size) ** 2
         self._window = window / np.linalg.norm(window)
-        # Alternating signs put DC in the middle of the spectrum.
-        self._periodograms = Periodograms(self._window * (-1.0) ** np.arange(self.size))
+
+    @cached_property
+    def _periodograms(self) -> Periodograms:
+        """Made on first use, since choosing the slots sizes many spectra that are never computed."""
+        return Periodograms(self._window * (-1.0) ** np.arange(self.size))  # alternating signs put DC in the middle
 
     def spectrum(self, samples: Samples) -> Floats:
         """P[k]. Bin k lies at (k - L/2) fs / L."""

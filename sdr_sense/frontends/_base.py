@@ -19,7 +19,7 @@ from sdr_sense.hardware._radio import Costs
 from sdr_sense.model._band import Band
 from sdr_sense.model._problem import Problem
 from sdr_sense.model._wall import within_snr_wall
-from sdr_sense.policies._adaptive import miss_share
+from sdr_sense.policies._adaptive import MISS_SHARE
 from sdr_sense.policies._optimal import count_groups
 from sdr_sense.policies._plan import Planner
 from sdr_sense.policies._registry import ADAPTIVE, PLANNERS
@@ -175,7 +175,7 @@ class FrontEnd(ABC):
                 f"{format_s(dwell_s)} of samples and {format_s(self.costs.overhead_s)} for the radio. "
                 f"Give --interval {format_s(1.5 * needed_s).replace(' ', '')} or more"
             )
-        share = miss_share(problems[0]) if sensing.policy == ADAPTIVE and self.windows is None else 1.0
+        share = MISS_SHARE if sensing.policy == ADAPTIVE and self.windows is None else 1.0
         problems = within_snr_wall(problems, share)
         plans = [(planner(p, p._must_listen(p.idle_prior)), p.horizon) for p in problems]
         plan, slots = max(plans, key=lambda pair: pair[0].utility / pair[1])

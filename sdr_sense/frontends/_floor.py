@@ -108,7 +108,7 @@ class WindowFloor:
         if ratio < _DROPOUT:
             self._sampler.flags.add("dropout")
             return math.nan
-        return ratio if ratio < self._dip else 1.0
+        return ratio
 
     def refit(self) -> None:
         """Update the floor from the latest spectra."""

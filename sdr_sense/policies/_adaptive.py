@@ -13,13 +13,9 @@ from sdr_sense.policies._lookahead import EDGES, Board, propose, rate_singles, r
 
 _ODDS = 3.0  # however sure the beliefs, an energy this much likelier from the weakest signal never clears a channel
 _BOUNDED_TRIES = 2  # with max_miss, each of a channel's tests gets an equal share of it
+MISS_SHARE = 1 / _BOUNDED_TRIES
 _SLOW_ROUNDS = 3
 _GRID = 96
-
-
-def miss_share(problem: Problem) -> float:
-    """The share of ``max_miss`` that one adaptive test may spend."""
-    return 1 / _BOUNDED_TRIES if problem.max_miss is not None else 1.0
 
 
 class Adaptive:
@@ -30,7 +26,7 @@ class Adaptive:
         """What asking for more energies costs, in slots. If it is large, tests come in a few batches."""
         self._problem = problem
         channels, size = problem.channels, min(problem.max_group, problem.channels)
-        detector = problem._detector._replace(miss_quantile=problem._miss_quantile(miss_share(problem)))
+        detector = problem._detector._replace(miss_quantile=problem._miss_quantile(MISS_SHARE))
         log_odds = 0.0 if detector.radar else math.log(_ODDS)
         low, high = (
             math.log(n + problem.receiver_noise) for n in (problem.noise.min(), 1.5 * size * problem.noise.max())

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from sdr_sense._jit import Floats, Ints, Singles, kernel
 from sdr_sense.dsp._filters import root_raised_cosine
 
-NOISE, SINGLE_CARRIER, OFDM, CARRIER = range(4)
+NOISE, SINGLE_CARRIER, OFDM = range(3)
 ROLLOFF = 0.1
 PHASES = 16
 """Points computed for each chip. Samples between them are interpolated linearly."""
