@@ -30,11 +30,6 @@ set_up() {
         "$venv/bin/python" -m pip install --quiet --disable-pip-version-check -e "$root${extras:+[$extras]}"
         echo "$wanted" >"$stamp"
     fi
-    # Numba notices a change to a kernel's own file, but not to the file of a kernel that it calls.
-    if [ -n "$(find "$root/sdr_sense/model" "$root/sdr_sense/policies" -name '*.py' -newer "$stamp")" ]; then
-        find "$root/sdr_sense/policies" -name '*.nb[ic]' -delete
-        touch "$stamp"
-    fi
 }
 
 set_up >&2 </dev/null

@@ -11,16 +11,16 @@ from pathlib import Path
 import numpy as np
 from scipy.special import gammaincc
 
-from sdr_sense._config import Table
-from sdr_sense._jit import Floats
-from sdr_sense._sensor import Sensor
-from sdr_sense._source import open_source
-from sdr_sense._units import from_db
-from sdr_sense.calibration._bench import SIM_SIGNAL_OVER_NOISE_DB
-from sdr_sense.calibration._file import Calibration, Response, save
-from sdr_sense.cli._calibrate import run_bench
-from sdr_sense.dsp._filters import channel_filter, root_raised_cosine
-from sdr_sense.hardware.sim._radio import MIXER_GAIN_DB, SimRadio
+from sdr_sense.calibration.bench import SIM_SIGNAL_OVER_NOISE_DB
+from sdr_sense.calibration.file import Calibration, Response, save
+from sdr_sense.cli.calibrate import run_bench
+from sdr_sense.dsp.filters import channel_filter, root_raised_cosine
+from sdr_sense.engine.loop import Sensor
+from sdr_sense.engine.source import open_source
+from sdr_sense.jit import Floats
+from sdr_sense.radios.sim.radio import MIXER_GAIN_DB, SimRadio
+from sdr_sense.settings.reading import Table
+from sdr_sense.settings.units import from_db
 
 RIG = {"tone_ripple_db": 3, "channel_ripple_db": 3, "noise_spread_db": 2, "image_db": -25}
 

@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 
 from sdr_sense import Controller, Problem
-from sdr_sense._config import Table
-from sdr_sense._jit import Floats
-from sdr_sense._sensor import Sensor
-from sdr_sense._source import open_source
-from sdr_sense._units import from_db
-from sdr_sense.policies._registry import PLANNERS
-from sdr_sense.study._evaluate import Row, evaluate, open_executor
-from sdr_sense.study._scenario import Scenario, World, sweep_points
-from sdr_sense.study._trial import draw_trial
+from sdr_sense.engine.loop import Sensor
+from sdr_sense.engine.source import open_source
+from sdr_sense.jit import Floats
+from sdr_sense.policies.registry import PLANNERS
+from sdr_sense.settings.reading import Table
+from sdr_sense.settings.units import from_db
+from sdr_sense.study.evaluate import Row, evaluate, open_executor
+from sdr_sense.study.scenario import Scenario, World, sweep_points
+from sdr_sense.study.trial import draw_trial
 
 WORLD: Table = {"idle_prior": 0.8, "reward_snr_db": (10, 20), "penalty_ratio": 5, "max_group": 3}
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from sdr_sense.cli._main import main
+from sdr_sense.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -16,15 +16,15 @@ import pytest
 import zmq
 from support import ROOT
 
-from sdr_sense._errors import RunError
-from sdr_sense._settings import RadioSettings
-from sdr_sense._source import open_live_radio
-from sdr_sense.hardware.live._pluto import load_libraries
-from sdr_sense.hardware.live._soapy_library import listed, load_library
-from sdr_sense.model._band import Band
+from sdr_sense.engine.source import open_live_radio
+from sdr_sense.errors import RunError
+from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.radios.live.pluto import load_libraries
+from sdr_sense.radios.live.soapy_library import listed, load_library
+from sdr_sense.settings.schema import RadioSettings
 
 EMULATORS = ROOT / "hardware" / "emulators"
-BAND = Band(915e6, 8, 50e3)
+BAND = ChannelPlan.even(915e6, 8, 50e3)
 PATIENCE_S = 60
 _request = runpy.run_path(EMULATORS / "control.py")["request"]
 _build = runpy.run_path(EMULATORS / "soapy_build.py")

@@ -13,11 +13,12 @@ import pytest
 import zmq
 
 from sdr_sense import Problem
-from sdr_sense._sensor import Sensor
-from sdr_sense._source import open_source
-from sdr_sense.cli._options import settings_layers
-from sdr_sense.cli._parser import build_parser
-from sdr_sense.policies._plan import pack, rate_groups
+from sdr_sense.cli.options import settings_layers
+from sdr_sense.cli.parser import build_parser
+from sdr_sense.engine.loop import Sensor
+from sdr_sense.engine.source import open_source
+from sdr_sense.model.terms import detector_of, stakes_of
+from sdr_sense.policies.plan import pack, rate_groups
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -126,7 +127,7 @@ def plain_subscriber(endpoint, topic=b""):
 def best_utility(problem):
     """By brute force: the best sum of k disjoint groups within every subset of the channels."""
     groups = [g for size in range(1, problem.max_group + 1) for g in combinations(range(problem.channels), size)]
-    utilities = rate_groups(problem._detector, problem._stakes(problem.idle_prior), pack(groups))[0]
+    utilities = rate_groups(detector_of(problem), stakes_of(problem, problem.idle_prior), pack(groups))[0]
     subsets = np.arange(2**problem.channels)
     sums, best = np.zeros(len(subsets)), 0.0
     for k in range(1, min(problem.horizon, problem.channels + 1)):

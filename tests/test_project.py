@@ -7,13 +7,12 @@ import pytest
 from msgspec import inspect
 from support import ROOT, cli
 
-from sdr_sense._config import load_settings, read_toml, setting_names
-from sdr_sense._settings import Settings
+from sdr_sense.settings.reading import load_settings, read_toml, setting_names
+from sdr_sense.settings.schema import Settings
 
 LAYERS = [
-    *("_errors", "_files", "_units", "_jit", "_settings", "_plotting"),
-    *("model", "policies", "dsp", "hardware", "calibration", "frontends", "stream"),
-    *("_controller", "_config", "_source", "_assembly", "_sensor"),
+    *("errors", "files", "kernel_cache", "jit", "plotting", "settings"),
+    *("model", "stream", "policies", "dsp", "recordings", "radios", "detectors", "calibration", "frontends", "engine"),
     *("study", "dashboard", "report", "cli", "__main__"),
 ]
 PAGES = [path for path in ROOT.rglob("*.md") if not any(part.startswith(".") for part in path.relative_to(ROOT).parts)]

@@ -11,11 +11,11 @@ from typing import Any, Literal
 import numpy as np
 from transmitter import Transmitter
 
-from sdr_sense._jit import Samples, Singles
-from sdr_sense._units import from_db
-from sdr_sense.hardware.sim import _kernels as kernels
-from sdr_sense.hardware.sim._radio import SimRadio
-from sdr_sense.hardware.sim._scene import Scene
+from sdr_sense.jit import Samples, Singles
+from sdr_sense.radios.sim import kernels
+from sdr_sense.radios.sim.radio import SimRadio
+from sdr_sense.radios.sim.scene import Scene
+from sdr_sense.settings.units import from_db
 
 Wiring = Literal["antenna", "mixer", "cable"]
 

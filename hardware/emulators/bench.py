@@ -17,10 +17,10 @@ import msgspec
 from air import NOISE_PER_HZ, Air, Wiring
 from device import Device
 
-from sdr_sense._settings import Decibels, Frequency, Probability, Rate, SimSettings, Waveform
-from sdr_sense._units import from_db
-from sdr_sense.hardware.sim._scene import Scene, Source, band_scene
-from sdr_sense.model._band import Band
+from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.radios.sim.scene import Scene, Source, band_scene
+from sdr_sense.settings.schema import Decibels, Frequency, Probability, Rate, SimSettings, Waveform
+from sdr_sense.settings.units import from_db
 
 _D = TypeVar("_D", bound=Device)
 _EPOCH_S = 0.5
@@ -89,7 +89,7 @@ class Bench(Generic[_D]):
 
     def _new_device(self, model: str) -> _D:
         options = self._options
-        band = Band(options.center, options.channels, options.channel_width)
+        band = ChannelPlan.even(options.center, options.channels, options.channel_width)
         settings = SimSettings(noise_dbfs=0.0)
         lively = band_scene(band, settings, _MIN_SNR_DB, _EPOCH_S, options.seed)
         scale = NOISE_PER_HZ / lively.noise_per_hz

@@ -10,8 +10,8 @@ from device import Device
 from pluto_context import PHY, RX, RX_LO, RX_PATH, TX, TX_LO, TX_PATH, Key, attributes, context_xml
 from pluto_dma import RxQueue
 
-from sdr_sense._jit import Samples
-from sdr_sense.hardware.sim._scene import Scene
+from sdr_sense.jit import Samples
+from sdr_sense.radios.sim.scene import Scene
 
 MODELS = ["ad9363a", "ad9364", "minimal"]
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4

@@ -7,7 +7,7 @@ from air import Air
 from device import Device
 from soapy_models import MODELS
 
-from sdr_sense.hardware.sim._scene import Scene
+from sdr_sense.radios.sim.scene import Scene
 
 TX, RX = 0, 1
 _RECALIBRATION_S = 0.05

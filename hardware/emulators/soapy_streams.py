@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 from soapy_device import RX, TX, SoapyDevice
 
-from sdr_sense._jit import Samples
+from sdr_sense.jit import Samples
 
 TIMEOUT, STREAM_ERROR, OVERFLOW, UNDERFLOW = -1, -2, -4, -7
 _BURST_ENDED, _HAS_TIME = 0, 4

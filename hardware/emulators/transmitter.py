@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdr_sense._jit import Samples, Singles, fast_kernel
+from sdr_sense.jit import Samples, Singles, fast_kernel
 
 _KEPT = 512  # emissions
 _TAPS, _PHASES = 16, 512

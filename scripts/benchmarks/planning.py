@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.common import Report, median_s, on_core
 from sdr_sense import Controller, Problem
-from sdr_sense.policies._greedy import plan_greedy_reference
-from sdr_sense.policies._optimal import count_groups
-from sdr_sense.policies._plan import Planner
-from sdr_sense.policies._registry import PLANNERS
+from sdr_sense.policies.greedy import plan_greedy_reference
+from sdr_sense.policies.optimal import count_groups
+from sdr_sense.policies.plan import Planner
+from sdr_sense.policies.registry import PLANNERS
 
 _SAMPLES = (1, 4.5, 64)  # one for each way of computing the error rates; the slowest is reported
 _rng = np.random.default_rng(0)

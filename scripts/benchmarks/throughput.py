@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import Report, median_s, on_core, recording, seconds_per_interval
-from sdr_sense.dsp._filterbank import Welch, band_means
-from sdr_sense.dsp._fold import Fold
-from sdr_sense.policies._plan import pack
+from sdr_sense.dsp.filterbank import Welch, band_means
+from sdr_sense.dsp.fold import Fold
+from sdr_sense.policies.plan import pack
 
 RATE_HZ, WIDTH_HZ = 61.44e6, 960e3
 

@@ -1,1 +1,1 @@
-"""Estimating, storing and checking the effective sensing matrix. Private."""
+"""Estimating, storing and checking the effective sensing matrix."""

@@ -1,1 +1,1 @@
-"""Commands and views. Private."""
+"""Commands and views."""

@@ -1,1 +1,1 @@
-"""The live page and the Prometheus metrics. Only subscribes, and imports no numeric library. Private."""
+"""The live page and the Prometheus metrics. Only subscribes, and imports no numeric library."""

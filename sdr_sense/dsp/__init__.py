@@ -1,1 +1,1 @@
-"""Tone synthesis, fold, filter bank and noise floor. Private."""
+"""Signal-processing kernels, each beside a plain reference."""

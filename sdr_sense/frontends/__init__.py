@@ -1,1 +1,1 @@
-"""Front ends, which turn groups of channels into energies. Private."""
+"""Front ends, which turn groups of channels into energies."""

@@ -1,1 +1,1 @@
-"""The planning problem and the statistics of a test. Private."""
+"""The planning problem and the statistics of a test."""

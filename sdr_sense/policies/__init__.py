@@ -1,1 +1,1 @@
-"""Planners and beliefs: no radios, no I/O. Private."""
+"""Planners and beliefs: no radios, no I/O."""

@@ -1,1 +1,1 @@
-"""Occupancy tables, plots and SigMF annotations from a log of decisions. Private."""
+"""Occupancy tables, plots and SigMF annotations from a log of decisions."""

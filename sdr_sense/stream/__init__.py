@@ -1,1 +1,1 @@
-"""Messages, publisher and subscriber. Imports no numeric library. Private."""
+"""Messages, publisher and subscriber. Imports no numeric library."""

@@ -1,1 +1,1 @@
-"""Slot-model evaluation, rival detectors and the paper's figures. The sensor imports none of it. Private."""
+"""Slot-model evaluation, rival detectors and the paper's figures. The sensor imports none of it."""

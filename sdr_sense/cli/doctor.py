@@ -1,0 +1,123 @@
+"""``sdr-sense doctor``: checks the way from the libraries to the samples. It never transmits."""
+
+import argparse
+import math
+import time
+from functools import partial
+from statistics import median
+
+import numpy as np
+
+from sdr_sense.cli.options import settings_layers
+from sdr_sense.dsp.quality import defects
+from sdr_sense.engine.source import Source, open_source
+from sdr_sense.errors import RunError
+from sdr_sense.frontends.sampler import Sampler
+from sdr_sense.frontends.tuning import Window, choose_gain, plan_windows, tune
+from sdr_sense.radios.live.pluto import load_libraries
+from sdr_sense.radios.live.soapy_library import listed, load_library
+from sdr_sense.settings.reading import load_settings, nest
+from sdr_sense.settings.units import format_hz, format_s
+
+_PROBE_HZ = 915e6  # in the range of every common radio
+_BLOCKS = 8
+
+
+class _Report:
+    def __init__(self) -> None:
+        self.failures = 0
+
+    def line(self, topic: str, finding: str, advice: str | None = None, fatal: bool = False) -> None:
+        verdict = "ok" if advice is None else "FAIL" if fatal else "warn"
+        self.failures += verdict == "FAIL"
+        print(f"{verdict:5}{topic:12}{finding}" + (f"\n{'':17}{advice}" if advice else ""), flush=True)
+
+
+def main(args: argparse.Namespace) -> None:
+    layers, report = settings_layers(args), _Report()
+    kind = load_settings(layers).radio.device.partition(":")[0].lower()
+    report.line("libraries", _libraries(kind))
+    source = open_source(layers if kind == "file" else [nest("band.center_hz", _PROBE_HZ), *layers])
+    with source.radio as radio:
+        sampler, band = Sampler(radio, paced=False), source.band
+        may_hop = source.settings.sensing.front_end != "digital"
+        windows = plan_windows(radio, band, source.settings.radio, may_hop)
+        visits = [partial(tune, radio, window.center_hz, band.channel_width_hz) for window in windows]
+        choose_gain(sampler, source.settings.radio.gain_db, visits)
+        report.line(
+            "radio",
+            f"{source.settings.radio.device} at {format_hz(radio.sample_rate_hz)} and {radio.gain_db:g} dB of gain; "
+            f"{format_hz(band.span_hz)} around {format_hz(band.center_hz)} takes {len(windows)} window(s)",
+        )
+        _throughput(report, sampler)
+        _retuning(report, sampler, source, windows)
+        _headroom(report, sampler, windows)
+    if report.failures:
+        raise RunError(f"{report.failures} check(s) failed")
+
+
+def _libraries(kind: str) -> str:
+    if kind == "pluto":
+        adi, iio = load_libraries()
+        return f"pyadi-iio {adi.__version__}, libiio {iio.version[0]}.{iio.version[1]}"
+    if kind == "soapy":
+        return f"SoapySDR {load_library().SoapySDR_getLibVersion().decode()}, {len(listed('Modules'))} module(s)"
+    return "this radio needs none"
+
+
+def _throughput(report: _Report, sampler: Sampler) -> None:
+    radio = sampler.radio
+    count = max(64, int(min(0.05, radio.traits.duration_s) * radio.sample_rate_hz))
+    sampler.raw(64)
+    began_s = time.monotonic()
+    spoiled = sum(bool(sampler.raw(count).flags) for _ in range(_BLOCKS))
+    share = _BLOCKS * count / (time.monotonic() - began_s) / radio.sample_rate_hz
+    finding = f"{share * radio.sample_rate_hz / 1e6:.3g} MS/s, {share:.0%} of the sample rate"
+    finding += f"; {spoiled} of {_BLOCKS} blocks had an overflow or a gap"
+    advice = None
+    if spoiled:
+        advice = "Lower --sample-rate. On a B2xx add num_recv_frames=512; on Ethernet raise net.core.rmem_max."
+    elif share < 0.5:
+        advice = "The link is slower than the radio, so tests take longer. Lower --sample-rate or lengthen --interval."
+    report.line("throughput", finding, advice, fatal=spoiled == _BLOCKS)
+
+
+def _retuning(report: _Report, sampler: Sampler, source: Source, windows: list[Window]) -> None:
+    radio = sampler.radio
+    if not radio.traits.live:
+        return
+    centers_hz = [window.center_hz for window in windows]
+    if len(centers_hz) == 1:
+        centers_hz.append(centers_hz[0] + radio.sample_rate_hz / 2)
+    block_s = sampler.costs([lambda: None]).overhead_s
+    hop_s = sampler.costs([partial(tune, radio, hz, source.band.channel_width_hz) for hz in centers_hz]).overhead_s
+    slots = 2 * len(windows)  # a plan spends at most half of the interval on tests
+    needed_s = slots * ((hop_s if len(windows) > 1 else block_s) + 5e-4)
+    advice = None
+    if needed_s > source.interval_s:
+        advice = f"To visit every window in every interval, give --interval {math.ceil(needed_s * 1e3)}ms."
+    report.line("retune", f"{format_s(hop_s)} from a retune to fresh samples; {format_s(block_s)} without one", advice)
+
+
+def _headroom(report: _Report, sampler: Sampler, windows: list[Window]) -> None:
+    radio = sampler.radio
+    count = max(64, int(min(0.01, radio.traits.duration_s) * radio.sample_rate_hz))
+    peaks, powers, found = [], [], set()
+    for window in windows * math.ceil(_BLOCKS / len(windows)):
+        radio.tune(window.center_hz)
+        samples = sampler.raw(count).samples
+        found.update(defects(samples, radio.traits.clip_level))
+        peaks.append(float(np.abs(samples.view(np.float32)).max()))
+        powers.append(float(np.var(samples)))
+    if found & {"silent", "invalid"}:
+        cure = "The samples are constant or not numbers. Raise --gain, and check the radio's power and driver."
+        report.line("headroom", "cannot be measured", cure, fatal=True)
+        return
+    headroom_db, level_db = -20 * math.log10(max(peaks)), 10 * math.log10(median(powers))
+    advice = None
+    if headroom_db < 6 and math.isfinite(radio.traits.clip_level):
+        advice = f"Strong signals clip, or nearly. Try --gain {radio.gain_db - 10:g}, or an attenuator."
+    elif median(powers) < 2 * radio.traits.quantum**2:
+        advice = f"The noise is down among the converter's steps. Try --gain {radio.gain_db + 10:g}."
+    finding = f"peaks are {headroom_db:.1f} dB below full scale, and the mean power is {level_db:.1f} dBFS"
+    report.line("headroom", finding, advice, fatal="clipped" in found)

@@ -1,0 +1,20 @@
+"""Decisions as lines of text."""
+
+import sys
+
+import msgspec
+
+from sdr_sense.stream.messages import Decision
+
+
+def print_json(decision: Decision) -> None:
+    """One line of JSON."""
+    sys.stdout.buffer.write(msgspec.json.encode(decision) + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def print_line(decision: Decision) -> None:
+    """One line for a person. Control characters from the wire never reach the terminal."""
+    line = f"{decision.seq:7d} {decision.start_s:10.3f} s  {decision.states}  {len(decision.idle)} idle"
+    line = "  ".join([line, *decision.flags])
+    print("".join(character if character.isprintable() else "?" for character in line), flush=True)

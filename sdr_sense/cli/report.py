@@ -1,0 +1,59 @@
+"""``sdr-sense report``."""
+
+import argparse
+import logging
+from contextlib import ExitStack
+
+from sdr_sense.errors import InputError
+from sdr_sense.files import make_folder, require_writable, write_csv
+from sdr_sense.recordings.reader import open_recording
+from sdr_sense.report.annotations import Annotations
+from sdr_sense.report.export import Export
+from sdr_sense.report.log import read_log
+from sdr_sense.report.plot import plot_occupancy
+from sdr_sense.report.table import occupancy_records
+from sdr_sense.settings.units import parse_quantity
+from sdr_sense.stream.occupancy import Grid, Occupancy
+
+_MAX_BANDS = 256
+_log = logging.getLogger(__name__)
+
+
+def main(args: argparse.Namespace) -> None:
+    tuned_hz = _hz(args.tuned, "--tuned")
+    table, plot = args.out / "occupancy.csv", args.out / "occupancy.png"
+    bands: dict[Grid, Occupancy] = {}
+    export = annotations = None
+    with ExitStack() as files:
+        if args.annotate is not None:
+            location = args.annotate.removeprefix("file:")
+            recording = open_recording(
+                location, format=args.format, sample_rate_hz=_hz(args.sample_rate, "--sample-rate")
+            )
+            export = Export(files.enter_context(recording), location, args.out)
+        elif (args.format, args.sample_rate, args.tuned) != (None, None, None):
+            raise InputError("--format, --sample-rate and --tuned describe the recording given to --annotate")
+        make_folder(args.out)
+        require_writable(table, plot)
+        for grid, decision in read_log(args.log):
+            if grid not in bands:
+                if len(bands) == _MAX_BANDS:
+                    raise InputError(f"{args.log} has more than the limit of {_MAX_BANDS} bands; give a part of it")
+                bands[grid] = Occupancy(grid)
+            row = bands[grid].add(decision)
+            if export:
+                annotations = annotations or Annotations(grid, decision.run_id)
+                annotations.add(grid, decision, row)
+        if export and annotations:
+            export.write(annotations, tuned_hz)
+            _log.info(f"Wrote {export.meta_path}, with the samples beside it.")
+    write_csv(table, list(occupancy_records(list(bands.values()))))
+    plot_occupancy(list(bands.values()), plot)
+    _log.info(f"Wrote {table} and {plot} from {sum(band.intervals for band in bands.values()):,} decisions.")
+
+
+def _hz(text: str | None, option: str) -> float | None:
+    try:
+        return None if text is None else parse_quantity("frequency_hz", text)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None

@@ -1,0 +1,149 @@
+"""What the dashboard remembers of the stream. One thread feeds it while others read; its size is bounded."""
+
+import threading
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import islice
+
+from sdr_sense.stream.messages import Decision, GroupTest, Status
+from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, Grid, Occupancy
+from sdr_sense.stream.subscriber import Health
+
+STATES = ("waiting", "starting", "running", "fault", "stalled", "stopped", "silent")
+HISTORY_INTERVALS = 150
+MAX_CHANNELS = 4096
+MAX_WORDS = 64
+_SILENCE_S = 2.5  # a sensor sends its status at least once a second
+_MAX_COUNT = 2**53
+
+
+@dataclass(frozen=True)
+class View:
+    """The monitor at one moment, as the page and the metrics read it."""
+
+    state: str
+    fault: str | None
+    silence_s: float | None
+    health: Health
+    counters: dict[str, int]
+    flag_counts: dict[str, int]
+    epoch: str
+    """Changes whenever the history starts afresh."""
+    cursor: int
+    """The number of rows so far in this epoch."""
+    rows: list[str]
+    """Verdicts, oldest first. An empty row is an interval whose decision was lost."""
+    grid: Grid | None
+    intervals: int
+    looked: list[int]
+    counts: dict[str, list[int]]
+    interval_s: float
+    now: str
+    """The newest verdicts. Like the next two fields, it is empty unless the sensor is running."""
+    tests: list[GroupTest]
+    flags: list[str]
+    history_intervals: int = HISTORY_INTERVALS
+
+
+class Monitor:
+    """Follows one stream."""
+
+    def __init__(self, clock_s: Callable[[], float] = time.monotonic) -> None:
+        self._clock_s = clock_s
+        self._lock = threading.Lock()
+        self._health = Health()
+        self._unusable = 0
+        self._status: Status | None = None
+        self._decision: Decision | None = None
+        self._status_s = self._decision_s = -float("inf")
+        self._flags: Counter[str] = Counter()
+        self._occupancy: Occupancy | None = None
+        self._rows: deque[str] = deque(maxlen=HISTORY_INTERVALS)
+        self._epoch, self._cursor = "", 0
+
+    def update(self, decision: Decision | None, status: Status | None, health: Health) -> None:
+        """Take what a subscriber has after one ``receive``."""
+        with self._lock:
+            self._health = replace(health, missed=min(health.missed, _MAX_COUNT))
+            if decision is not None:
+                self._take(decision)
+            if status is not self._status:
+                self._status, self._status_s = status, self._clock_s()
+
+    def _take(self, decision: Decision) -> None:
+        try:
+            grid = Grid.of(decision)
+        except ValueError:
+            grid = None
+        if grid is None or grid.channels > MAX_CHANNELS:
+            self._unusable += 1
+            self._decision = None
+            return
+        last, lost = self._decision, 0
+        if self._occupancy is None or self._occupancy.grid != grid:
+            self._occupancy, self._epoch, self._cursor = Occupancy(grid), uuid.uuid4().hex, 0
+            self._rows.clear()
+        elif last is not None:
+            lost = min(decision.seq - last.seq - 1, HISTORY_INTERVALS) if last.run_id == decision.run_id else 1
+        rows = [""] * lost + [self._occupancy.add(decision)]
+        self._rows.extend(rows)
+        self._cursor += len(rows)
+        self._decision, self._decision_s = decision, self._clock_s()
+        for flag in _words(decision.flags):
+            if flag in self._flags or len(self._flags) < MAX_WORDS:
+                self._flags[flag] += 1
+
+    def view(self, epoch: str = "", cursor: int = 0) -> View:
+        """A copy of the present, without the rows that a reader at ``epoch`` and ``cursor`` has already."""
+        with self._lock:
+            decision, status, occupancy = self._decision, self._status, self._occupancy
+            if status and decision and status.run_id != decision.run_id and self._status_s < self._decision_s:
+                status = None  # the last words of an earlier run
+            heard = status or occupancy
+            silence_s = self._clock_s() - max(self._status_s, self._decision_s) if heard else None
+            state = self._state(status, silence_s)
+            live = decision if state == "running" else None
+            fresh = self._cursor - cursor if epoch == self._epoch else self._cursor
+            counters = islice(status.counters.items(), MAX_WORDS) if status else ()
+            return View(
+                state=state,
+                fault=status.fault[:500] if status and status.fault else None,
+                silence_s=silence_s,
+                health=replace(self._health, malformed=self._health.malformed + self._unusable),
+                counters={name[:64]: max(0, min(count, _MAX_COUNT)) for name, count in counters},
+                flag_counts=dict(self._flags),
+                epoch=self._epoch,
+                cursor=self._cursor,
+                rows=list(self._rows)[-fresh:] if fresh > 0 else [],
+                grid=occupancy.grid if occupancy else None,
+                intervals=occupancy.intervals if occupancy else 0,
+                looked=list(occupancy.looked) if occupancy else [],
+                counts={v: list(occupancy.counts[v]) for v in (IDLE, BUSY, BUSY_GROUP)} if occupancy else {},
+                interval_s=decision.end_s - decision.start_s if decision else 0.0,
+                now=self._rows[-1] if live else "",
+                tests=live.tests[:MAX_CHANNELS] if live else [],
+                flags=_words(live.flags) if live else [],
+            )
+
+    def _state(self, status: Status | None, silence_s: float | None) -> str:
+        if silence_s is None:
+            return "waiting"
+        if status and status.state == "stopped":
+            return "stopped"
+        if silence_s > _SILENCE_S:
+            return "silent"
+        if status and status.state != "running":
+            return status.state
+        decision = self._decision
+        if decision is None or (status and status.run_id != decision.run_id):
+            return "stalled"
+        if self._clock_s() - self._decision_s > max(_SILENCE_S, 2 * (decision.end_s - decision.start_s)):
+            return "stalled"
+        return "fault" if "fault" in decision.flags else "running"
+
+
+def _words(flags: list[str]) -> list[str]:
+    return sorted({flag[:64] for flag in flags[:MAX_WORDS]})

@@ -1,0 +1,1 @@
+"""Telling signals from noise."""

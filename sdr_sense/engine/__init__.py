@@ -1,0 +1,1 @@
+"""The real-time loop, its controller, the gate and the sinks."""

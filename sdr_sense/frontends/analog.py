@@ -1,0 +1,216 @@
+"""The analog front end: the radio's transmitter drives an external mixer, and its receiver sees one channel.
+
+The mixer puts a signal at RF onto RF - LO. The transmitter is tuned one IF below the band's centre, so the tone at
+a channel's offset brings that channel to the IF.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from sdr_sense.calibration.effective import Effective
+from sdr_sense.detectors.passband import common_gain, fit_flat
+from sdr_sense.detectors.tracker import Columns, FloorTracker, quiet_levels
+from sdr_sense.dsp.fold import Fold
+from sdr_sense.dsp.tones import ToneSynth
+from sdr_sense.errors import InputError, RunError
+from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, FrontEnd
+from sdr_sense.frontends.sampler import Sampler
+from sdr_sense.frontends.tuning import USABLE_SHARE, choose_gain, set_rate, tune
+from sdr_sense.jit import Floats, Ints, Samples
+from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.policies.plan import pack
+from sdr_sense.radios.live.base import LiveRadio
+from sdr_sense.settings.schema import Settings
+from sdr_sense.settings.units import format_hz
+
+_PEAK = 0.9  # of the transmitter's full scale, reached when the largest group's tones line up
+_MIN_OUTPUTS = 8
+_SURVEY_LOOKS = 4
+_SURVEY_OUTPUTS = 512
+_GAIN_LOOKS = 256
+_LONGEST_DELAY_S = 0.08
+_DEAF = 0.25  # of the folded noise
+_LOSSES = {"overflow", "underflow"}
+_ONLY = pack([[0]])
+
+
+class Analog(FrontEnd):
+    """Mean energy = sum of a_i^2 (s_i p_i + n_i) + n_rx. The amplitudes a_i make every a_i^2 n_i the same."""
+
+    isolated_tests = True
+
+    def __init__(
+        self, sampler: Sampler, band: ChannelPlan, interval_s: float, settings: Settings, effective: Effective | None
+    ) -> None:
+        super().__init__(sampler, band, interval_s, settings, effective)
+        radio, width_hz = sampler.radio, band.channel_width_hz
+        if not radio.traits.can_transmit:
+            raise InputError(
+                "the analog front end needs a radio that transmits into an external mixer; "
+                "use --front-end digital or filterbank"
+            )
+        if settings.noise.floor_dbfs is not None:
+            raise InputError("noise.floor_dbfs is for digital and filterbank; the analog front end measures its floor")
+        # The channel is received beside a real radio's DC spike.
+        offset_hz, least_hz = (width_hz, 3.5 * width_hz) if radio.traits.direct_conversion else (0.0, 2 * width_hz)
+        set_rate(radio, 2 * (width_hz + offset_hz), least_hz, settings.radio.sample_rate_hz)
+        if_hz = settings.analog.if_hz
+        if radio.traits.live and if_hz >= band.center_hz - band.span_hz:
+            raise InputError(f"analog.if_hz, {format_hz(if_hz)}, must lie well below the band")
+        tune(radio, if_hz - offset_hz, width_hz)
+        # One more tone beyond each end of the band lets the survey see noise even if every channel is busy.
+        tones_hz = (np.arange(band.channels + 2) - (band.channels + 1) / 2) * width_hz
+        wanted_hz = max((band.channels + 2) / USABLE_SHARE, band.channels + 6) * width_hz
+        self.tx_rate_hz = radio.prepare_tx(band.center_hz - if_hz, wanted_hz, settings.analog.tx_gain_db)
+        rate_hz = radio.sample_rate_hz
+        if rate_hz < least_hz * (1 - 1e-6):
+            raise InputError(f"the analog front end needs a sample rate of at least {format_hz(least_hz)}")
+        if self.tx_rate_hz < 0.9 * wanted_hz:
+            raise InputError(
+                f"the tones need a TX rate of {format_hz(wanted_hz)}; the radio gives {format_hz(self.tx_rate_hz)}"
+            )
+        step = round(rate_hz / width_hz)
+        self.offset_hz = offset_hz
+        self.full_amplitude = effective.calibration.tone_amplitude if effective else _PEAK / self.max_group
+        self.max_group = min(self.max_group, int(_PEAK / self.full_amplitude + 1e-6))
+        self.receiver_noise = effective.receiver_noise if effective else 0.0
+        self._amplitudes = np.full(len(tones_hz), self.full_amplitude)
+        self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, _SURVEY_OUTPUTS)
+        groups = np.array_split(np.arange(1, band.channels + 1), -(-band.channels // self.max_group))
+        changes = [partial(self._send, group) for group in groups]
+        choose_gain(sampler, settings.radio.gain_db, changes)
+        if isinstance(radio, LiveRadio):
+            radio.tone_delay_s = self._tone_delay_s(
+                groups[0], Fold(rate_hz, width_hz, np.array([offset_hz]), 64, self._span)
+            )
+        self.costs = sampler.costs(changes[:9])
+
+        def outputs_in(dwell_s: float) -> int:
+            outputs = int(min(dwell_s * rate_hz, MAX_DWELL_SAMPLES) / step) - self._span
+            return outputs if outputs >= _MIN_OUTPUTS else 0
+
+        self.slots = self._choose_slots(outputs_in)
+        outputs = outputs_in(self._dwell_s(self.slots))
+        self._filter = Fold(rate_hz, width_hz, np.array([offset_hz]), outputs, self._span)
+        self._survey_filter = Fold(rate_hz, width_hz, np.array([offset_hz]), max(outputs, _SURVEY_OUTPUTS), self._span)
+        self.samples_per_test = self._filter.independent_samples
+        self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, outputs)
+        self._unit = self._shift = 1.0
+        self._gain = FloorTracker(
+            [Columns(1, self.samples_per_test)], _GAIN_LOOKS, self.min_snr, self._note_gain, self.patience, 16
+        )
+        self._looked_quiet = np.zeros(band.channels, np.bool_)
+        self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)
+
+    @property
+    def survey_size(self) -> int:
+        return len(self._amplitudes) + 1
+
+    def survey(self) -> Floats:
+        """The energy with each tone alone, and last with none."""
+        fold = self._survey_filter
+        looks = np.full((_SURVEY_LOOKS, self.survey_size), np.inf)
+        for look, tone in np.ndindex(looks.shape):
+            self._send(np.arange(len(self._amplitudes))[tone : tone + 1])
+            samples = self.sampler.look(fold.lead + fold.stride, look * 16 * self.interval_s)
+            if samples is not None:
+                looks[look, tone] = narrow_energy(fold, samples)
+            elif "silent" in self.sampler.flags and tone == len(self._amplitudes):
+                looks[look, tone] = 0.0  # the receiver's own noise is below one step of its converter
+        if np.isinf(looks[:, :-1]).all() or np.isinf(looks[:, -1]).all():
+            flags = self.sampler.flags
+            advice = "narrow the band or deepen the driver's queues" if flags & _LOSSES else "check the gain"
+            raise RunError(f"the mixer's output is unusable ({', '.join(sorted(flags))}); {advice}")
+        return quiet_levels(np.minimum(looks, 1e6), fold.independent_samples)
+
+    def prime(self, levels: Floats) -> None:
+        scatter = 1.2 / math.sqrt(_SURVEY_LOOKS * self._survey_filter.independent_samples)
+        own, lowest = levels[-1], (levels[1:-2][self.effective.audible] if self.effective else levels[:-1]).min()
+        if not lowest > own * (1.1 + 4 * scatter):
+            raise RunError(
+                "the tones add no noise to the mixer's output, so the receiver cannot hear the antenna; "
+                "check the cables, the amplifier's supply and analog.tx_gain_db"
+            )
+        if self.effective is None:
+            noise = fit_flat(levels[:-1] - own, scatter * lowest / (lowest - own), self.min_snr)
+            self._unit = float(noise.min())
+            self.receiver_noise = float(own / self._unit)
+            self._amplitudes *= np.round(np.sqrt(self._unit / noise), 3)
+            self._gain.prime(np.ones(1))
+        else:
+            self._unit, self._amplitudes[1:-1] = self.effective.unit, self.effective.amplitudes
+            ratios = levels[1:-2] / (self.effective.heard + self.effective.calibration.receiver_noise)
+            self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), np.ones(1))
+        self._send(np.arange(min(2, self.band.channels)))  # compile now
+
+    def measure(self, groups: list[list[int]]) -> Floats:
+        fold, flags = self._filter, self.sampler.flags
+        assert self._gain.floor is not None
+        gain = float(self._gain.floor[0])
+        energies = np.full(len(groups), np.nan)
+        # Drift is judged from groups that looked quiet last time. Choosing by this test's own energy would bias it.
+        trusted = [bool(self._looked_quiet[group].all()) for group in groups]
+        for k, group in enumerate(groups):
+            self.send(group)
+            samples = self.sampler.take(fold.lead + fold.stride)
+            if samples is None:
+                continue
+            energy, noise = (
+                narrow_energy(fold, samples) / self._unit,
+                float(self.noise[group].sum()) + self.receiver_noise,
+            )
+            if energy < min(self._least * noise, _DEAF * noise + 1.25 * self.receiver_noise):
+                flags.add("dropout")  # a loose cable must not look like an empty band
+                continue
+            if trusted[k] or not any(trusted):
+                self._gain.add(np.array([energy / noise]))
+            energies[k] = energy / gain
+            self._looked_quiet[group] = energies[k] < noise + self.min_snr / 3
+        if self._gain.holding:
+            flags.add("noise_jump")
+        return energies
+
+    def _tone_delay_s(self, group: Ints, fold: Fold) -> float:
+        """Switch the tones on and off, and see for how long the mixer's output lags behind. Adds half as margin."""
+        rate_hz = self.sampler.radio.sample_rate_hz
+        bins = max(16, int(min(_LONGEST_DELAY_S * rate_hz, 1 << 19)) // fold.stride)
+        traces = []
+        for tones in (group, group[:0], group):
+            self._send(tones)
+            samples = self.sampler.look(fold.lead + bins * fold.stride, 0.0)
+            if samples is not None:
+                traces.append(fold.energies(samples, pack([[0]] * bins), np.ones(1)))
+        if len(traces) < 3:
+            return 0.0
+        off, on = traces[1], traces[2]
+        low, high = float(np.median(off[bins // 2 :])), float(np.quantile(on[bins // 2 :], 0.1))
+        middle = math.sqrt(low * high)
+        lag = max(np.argmax(off < middle), np.argmax(on > middle)) if high > 2 * low else 0
+        return float(1.5 * lag * fold.stride / rate_hz)
+
+    def send(self, group: list[int]) -> None:
+        """Play the tones of a group."""
+        self._send(np.array(group, np.int64) + 1)
+
+    @property
+    def noise_shift(self) -> float:
+        return self._shift
+
+    def _note_gain(self, gain: Floats, _scatter: float) -> Floats:
+        self._shift = float(gain[0])
+        return gain
+
+    def _send(self, tones: Ints) -> None:
+        described = " ".join(f"{tone - 1}:{self._amplitudes[tone]:.4g}" for tone in tones.tolist())
+        self.sampler.transmit(self._synth.waveform(tones, self._amplitudes), described)
+
+    def _refit(self) -> None:
+        self._gain.refit()
+
+
+def narrow_energy(fold: Fold, samples: Samples) -> float:
+    """The energy of the one channel that the mixer delivers."""
+    return float(fold.energies(samples, _ONLY, np.ones(1))[0])

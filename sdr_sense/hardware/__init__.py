@@ -1,1 +1,0 @@
-"""The Radio interface and its implementations. Private."""

@@ -1,1 +1,0 @@
-"""Physical radios: the Pluto through pyadi-iio, and others through SoapySDR. Private."""

@@ -1,0 +1,62 @@
+"""From a problem to the terms that planners and tests work with."""
+
+import copy
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from sdr_sense.jit import Floats
+from sdr_sense.model.problem import Problem
+from sdr_sense.model.statistics import Detector, Stakes
+from sdr_sense.settings.units import from_db
+
+_MARGIN = 1e-5  # keeps beliefs strictly inside Assumption 1
+
+
+def detector_of(problem: Problem, miss_share: float = 1.0) -> Detector:
+    """The statistics of a test that may use ``miss_share`` of the bound on misses."""
+    quantile = math.inf
+    if problem.max_miss is not None:
+        quantile = _miss_quantile(problem.signal_fill * problem.samples_per_test, miss_share * problem.max_miss)
+    radar = problem.objective == "busy"
+    uncertainty = from_db(problem.noise_uncertainty_db)
+    return Detector(problem.samples_per_test, problem.min_signal, problem.receiver_noise, radar, quantile, uncertainty)
+
+
+@lru_cache
+def _miss_quantile(signal_samples: float, miss: float) -> float:
+    """q = gammaincinv(M', miss) / M', where M' is the signal's independent samples, but at least 1."""
+    samples = max(1.0, signal_samples)
+    return float(gammaincinv(samples, miss) / samples)
+
+
+def must_listen(problem: Problem, idle: Floats) -> Floats:
+    """Keep beliefs inside the paper's Assumption 1, so that acting without a test never pays.
+
+    Beliefs past the limit keep their order, so that a planner still prefers the likeliest channels.
+    """
+    limit = problem.penalty / (problem.penalty + problem.reward)
+    if problem.objective == "idle":
+        return np.minimum(idle, limit * (1 - _MARGIN * (2 - idle)))
+    return np.maximum(idle, 1 - limit * (1 - _MARGIN * (1 + idle)))
+
+
+def stakes_of(problem: Problem, idle: Floats) -> Stakes:
+    """The per-channel terms of the utility when the channels are idle with probabilities ``idle``."""
+    idle = idle.copy()
+    if problem.excluded:
+        idle[list(problem.excluded)] = problem.objective == "busy"  # certain to be useless
+    if problem.objective == "idle":
+        gain, blind = problem.reward, idle * problem.reward - (1 - idle) * problem.penalty
+    else:
+        gain, blind = problem.penalty, (1 - idle) * problem.reward - idle * problem.penalty
+    return Stakes(idle, gain.copy(), blind, problem.noise.copy())
+
+
+def with_noise(problem: Problem, noise: Floats) -> Problem:
+    """The same problem with other noise, which is not checked again."""
+    changed = copy.copy(problem)
+    vars(changed)["noise"] = noise
+    return changed

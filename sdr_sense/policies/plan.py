@@ -1,0 +1,65 @@
+"""A plan: the tests of one interval."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdr_sense.jit import Floats, Ints, kernel
+from sdr_sense.model.problem import Problem
+from sdr_sense.model.statistics import Detector, Stakes, rate
+from sdr_sense.model.terms import detector_of
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Disjoint groups with their thresholds and error rates. It is worth (K - slots) sum u."""
+
+    groups: list[list[int]]
+    thresholds: list[float]
+    false_alarm: list[float]
+    worst_miss: list[float]
+    utility: float
+    slots: int
+
+
+Planner = Callable[[Problem, Floats], Plan]
+"""Plans a problem for the given idle probabilities."""
+
+
+def pack(groups: Sequence[Sequence[int]]) -> Ints:
+    """Groups as a matrix with one row each, padded with -1."""
+    width = max(map(len, groups), default=1)
+    return np.array([[*group, *[-1] * (width - len(group))] for group in groups], np.int64).reshape(-1, width)
+
+
+@kernel
+def rate_groups(detector: Detector, stakes: Stakes, members: Ints) -> Floats:
+    """Rows of utility, threshold, false alarm and worst miss, with a column for each packed group."""
+    table = np.empty((4, len(members)))
+    for k in range(len(members)):
+        idle, gain, blind, noise = 1.0, 0.0, 0.0, 0.0
+        for i in members[k]:
+            if i >= 0:
+                idle *= stakes.idle[i]
+                gain += stakes.gain[i]
+                blind += stakes.blind[i]
+                noise += stakes.noise[i]
+        table[0, k], table[1, k], table[2, k], table[3, k] = rate(detector, idle * gain, blind, noise)
+    return table
+
+
+def make_plan(problem: Problem, stakes: Stakes, members: Ints, slots: int | None = None) -> Plan:
+    """Rate packed groups. They take a slot each unless ``slots`` says otherwise."""
+    utilities, thresholds, false_alarm, worst_miss = rate_groups(detector_of(problem), stakes, members).tolist()
+    slots = len(members) if slots is None else slots
+    groups = [sorted(i for i in row if i >= 0) for row in members.tolist()]
+    return Plan(groups, thresholds, false_alarm, worst_miss, float((problem.horizon - slots) * sum(utilities)), slots)
+
+
+def worthwhile(utilities: Floats, horizon: int) -> Ints:
+    """Indices of the best tests, best first, for as long as (K - k - 1) u exceeds the sum so far."""
+    order = np.argsort(-utilities, kind="stable")[: horizon - 1]
+    ranked = utilities[order]
+    gains = (horizon - 1 - np.arange(len(order))) * ranked > np.cumsum(ranked) - ranked
+    return order[: len(order) if gains.all() else int(np.argmin(gains))]

@@ -1,0 +1,1 @@
+"""Physical radios: the Pluto through pyadi-iio, and others through SoapySDR."""

@@ -1,0 +1,122 @@
+"""A radio that receives a scene, directly or through an external mixer that its own transmitter drives."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sdr_sense.errors import InputError
+from sdr_sense.jit import Samples, Singles
+from sdr_sense.radios.base import Block, Radio, Traits
+from sdr_sense.radios.sim import kernels
+from sdr_sense.radios.sim.rig import Rig
+from sdr_sense.radios.sim.scene import Scene, subkey
+from sdr_sense.settings.schema import RigSettings
+from sdr_sense.settings.units import from_db
+
+_DAC_BITS = 15
+MIXER_GAIN_DB = 18.0
+_CHUNK = 1 << 18  # samples rendered at once
+
+
+class SimRadio(Radio):
+    """Bit-exact: a sample depends only on the seed, its position in time, and the settings in force.
+
+    Once ``prepare_tx`` has been called, the receiver is wired to the mixer's output. That is the scene times the
+    conjugate of the transmitted waveform, so a signal at RF appears at RF minus the tone's frequency.
+    """
+
+    def __init__(self, scene: Scene, adc_bits: int = 14, rig: Rig | None = None) -> None:
+        self.rig = rig
+        self._flaws = RigSettings() if rig is None else rig.settings
+        self.connect(scene)
+        self._full_scale = 2 ** (adc_bits - 1)
+        self.traits = Traits(clip_level=1 - 1 / self._full_scale, quantum=1 / self._full_scale)
+        self.sample_rate_hz = 1e6
+        self.center_hz = 0.0
+        self._tx_center_hz: float | None = None
+        self._tx_rate_hz = 0.0
+        self._tx_gain_db = 0.0
+        self._lo: Singles | None = None
+        self._noise_key = subkey(scene.seed, 4)
+
+    def connect(self, scene: Scene) -> None:
+        """Put another scene at the input."""
+        self.scene = scene
+        self._heard = scene if self.rig is None else self.rig.shape(scene)
+
+    def set_sample_rate(self, rate_hz: float) -> float:
+        self.sample_rate_hz = rate_hz
+        return rate_hz
+
+    def tune(self, center_hz: float) -> float:
+        self.center_hz = center_hz
+        return center_hz
+
+    def set_gain(self, gain_db: float) -> float:
+        self.gain_db = gain_db
+        return gain_db
+
+    def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
+        self._tx_center_hz, self._tx_gain_db = center_hz, gain_db or 0.0
+        self._tx_rate_hz = self.sample_rate_hz * math.ceil(rate_hz / self.sample_rate_hz - 1e-9)
+        return self._tx_rate_hz
+
+    def transmit(self, waveform: Samples) -> None:
+        if self._tx_center_hz is None:
+            raise InputError("the transmitter has not been set up")
+        self._lo = kernels.on_grid(np.clip(waveform.view(np.float32), -1, 1), _DAC_BITS)
+        if self.rig is not None:
+            distorted = self.rig.distort_lo(self._lo.view(np.complex64), self._tx_rate_hz)
+            self._lo = kernels.on_grid(distorted.view(np.float32), _DAC_BITS)
+
+    def stop_tx(self) -> None:
+        self._lo = None
+
+    def receive(self, count: int, not_before_s: float) -> Block:
+        first = round(not_before_s * self.sample_rate_hz)
+        samples = self.codes(first, count).astype(np.float32) / np.float32(self._full_scale)
+        return Block(samples.view(np.complex64), first / self.sample_rate_hz)
+
+    def codes(self, first: int, count: int) -> NDArray[np.int16]:
+        """The ADC's output from sample ``first`` on, as interleaved I and Q."""
+        scale = np.float32(self._full_scale * math.sqrt(from_db(self.gain_db)))
+        codes = np.empty(2 * count, np.int16)
+        factor = self._oversampling()
+        chunk = max(1024, _CHUNK // factor)
+        for done in range(0, count, chunk):
+            volts = self._baseband(first + done, min(chunk, count - done), factor) * scale
+            if self.rig is not None:
+                self.rig.distort_rx(volts, first + done, self.sample_rate_hz)
+            np.clip(np.rint(volts, out=volts), -self._full_scale, self._full_scale - 1, out=volts)
+            codes[2 * done : 2 * done + len(volts)] = volts
+        return codes
+
+    def _oversampling(self) -> int:
+        if self._tx_center_hz is not None:
+            return round(self._tx_rate_hz / self.sample_rate_hz)
+        edge_hz = self.sample_rate_hz / 2
+        astride = [
+            s.width_hz
+            for s in self._heard.sources
+            if abs(abs(s.center_hz - self.center_hz - self._flaws.frequency_error_hz) - edge_hz) < s.width_hz / 2
+        ]
+        return math.ceil(1 + 2 * max(astride, default=0) / self.sample_rate_hz)
+
+    def _baseband(self, first: int, count: int, factor: int) -> Singles:
+        center_hz = self.center_hz + (self._tx_center_hz or 0.0) + self._flaws.frequency_error_hz
+        if factor == 1 and self._tx_center_hz is None:
+            return self._heard.render(center_hz, self.sample_rate_hz, first, count)
+        wide_first = (first - kernels.DECIMATOR_SPAN // 2) * factor
+        wide_count = (count + kernels.DECIMATOR_SPAN) * factor
+        wide = self._heard.render(center_hz, self.sample_rate_hz * factor, wide_first, wide_count)
+        if self._tx_center_hz is not None:
+            drive = np.float32(math.sqrt(from_db(MIXER_GAIN_DB + self._tx_gain_db)))
+            kernels.mix(wide, np.zeros(2, np.float32) if self._lo is None else self._lo * drive, wide_first)
+        narrow = kernels.decimate(wide, kernels.decimator(factor), factor, count)
+        if self._tx_center_hz is not None:
+            power = (
+                self.scene.noise_per_hz * self.sample_rate_hz * from_db(MIXER_GAIN_DB + self._flaws.receiver_noise_db)
+            )
+            kernels.add_noise(narrow, self._noise_key, first, np.float32(math.sqrt(power)), kernels.GAUSSIAN)
+        return narrow

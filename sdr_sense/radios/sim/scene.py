@@ -1,0 +1,122 @@
+"""What is on the air: primary users and noise, as a function of time alone."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdr_sense.errors import InputError
+from sdr_sense.jit import Bools, Singles
+from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.radios.sim import kernels
+from sdr_sense.settings.schema import SimSettings, Waveform
+from sdr_sense.settings.units import from_db
+
+_KINDS = {"noise": kernels.NOISE, "single-carrier": kernels.SINGLE_CARRIER, "ofdm": kernels.OFDM}
+_ONE = 1 << 32
+
+
+def subkey(seed: int, *path: int) -> int:
+    """An independent key for one part of the simulation."""
+    for step in path:
+        seed = int(kernels.scramble(seed, step + 1)) >> 1
+    return seed
+
+
+def uniform(seed: int, *path: int) -> float:
+    """A number in [0, 1) that depends on its arguments alone."""
+    return (subkey(seed, *path) >> 39) / 2**24
+
+
+@dataclass(frozen=True)
+class Source:
+    """A transmitter. Each epoch it keeps its state with probability ``persistence``, or else redraws it."""
+
+    center_hz: float
+    width_hz: float
+    power: float
+    waveform: Waveform = "noise"
+    idle_probability: float = 0.0
+    persistence: float = 1.0
+    start_s: float = -math.inf
+    stop_s: float = math.inf
+
+
+class Scene:
+    """Sources over white noise. Powers are in units of the ADC's full scale at a gain of 0 dB."""
+
+    def __init__(self, sources: Sequence[Source], noise_per_hz: float, epoch_s: float, seed: int) -> None:
+        self.sources = list(sources)
+        self.noise_per_hz = noise_per_hz
+        self.epoch_s = epoch_s
+        self.seed = seed
+        self._keys = [subkey(seed, 0, i) for i in range(len(sources))]
+        self._noise_key = subkey(seed, 1)
+        self._chains = (
+            np.array([subkey(seed, 2, i) for i in range(len(sources))], np.int64),
+            np.array([source.idle_probability for source in sources], np.float64),
+            np.array([source.persistence for source in sources], np.float64),
+        )
+
+    def active(self, epoch: int) -> Bools:
+        """Which sources' chains are on in an epoch."""
+        return kernels.markov_states(*self._chains, epoch).astype(np.bool_)
+
+    def render(self, center_hz: float, rate_hz: float, first: int, count: int) -> Singles:
+        """Samples ``first`` onward of the band around a frequency. Sources that would alias are left out."""
+        out = np.zeros(2 * count, np.float32)
+        kernels.add_noise(out, self._noise_key, first, _amplitude(self.noise_per_hz * rate_hz), kernels.GAUSSIAN)
+        per_epoch = self.epoch_s * rate_hz
+        for epoch in range(math.floor((first - 1) / per_epoch), math.floor((first + count) / per_epoch) + 1):
+            begin, end = max(first, round(epoch * per_epoch)), min(first + count, round((epoch + 1) * per_epoch))
+            for index in np.flatnonzero(self.active(epoch)).tolist() if begin < end else ():
+                source = self.sources[index]
+                low, high = round(max(begin, source.start_s * rate_hz)), round(min(end, source.stop_s * rate_hz))
+                if low < high and abs(source.center_hz - center_hz) + source.width_hz / 2 <= rate_hz / 2:
+                    span = out[2 * (low - first) : 2 * (high - first)]
+                    _add_source(span, source, self._keys[index], center_hz, rate_hz, low)
+        return out
+
+
+def _amplitude(power: float) -> np.float32:
+    return np.float32(math.sqrt(power))
+
+
+def _add_source(out: Singles, source: Source, key: int, center_hz: float, rate_hz: float, first: int) -> None:
+    turn = round((source.center_hz - center_hz) / rate_hz * _ONE) % _ONE
+    if source.waveform == "carrier":
+        points, place, pace = np.array([1, 0, 1, 0], np.float32), 0, 0
+    else:
+        pace = round(source.width_hz / (1 + kernels.ROLLOFF) * kernels.PHASES / rate_hz * _ONE)
+        chip, place = divmod(first * pace, kernels.PHASES * _ONE)
+        count = kernels.chips_needed((place + len(out) // 2 * pace) // _ONE + 2)
+        symbols = kernels.chips(_KINDS[source.waveform], key, chip, count, kernels.GAUSSIAN, kernels.CIRCLE)
+        points = kernels.shape(symbols, kernels.PULSE)
+    phase = (key + first * turn) % _ONE
+    kernels.add_shifted(out, points, place, pace, phase, turn, _amplitude(source.power), kernels.CIRCLE)
+
+
+def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoch_s: float, seed: int) -> Scene:
+    """One primary user for each channel, so that source i is channel i."""
+    for channel in settings.always_busy + settings.always_idle:
+        if channel >= band.channels:
+            raise InputError(
+                f"sim.always_busy or sim.always_idle names channel {channel}, but the last is {band.channels - 1}"
+            )
+    weakest_db, strongest_db = settings.snr_db or (min_snr_db, min_snr_db + 15)
+    noise_dbfs = min(-48.0, -18 - strongest_db) if settings.noise_dbfs is None else settings.noise_dbfs
+    channel_noise = from_db(noise_dbfs) / band.channels
+    idle = dict.fromkeys(settings.always_busy, 0.0) | dict.fromkeys(settings.always_idle, 1.0)
+    sources = [
+        Source(
+            center_hz,
+            settings.fill * band.channel_width_hz,
+            channel_noise * from_db(weakest_db + (strongest_db - weakest_db) * uniform(seed, 3, i)),
+            settings.waveforms[i % len(settings.waveforms)],
+            idle.get(i, settings.idle_probability),
+            settings.persistence,
+        )
+        for i, center_hz in enumerate(band.centers_hz.tolist())
+    ]
+    return Scene(sources, channel_noise / band.channel_width_hz, epoch_s, seed)

@@ -1,0 +1,1 @@
+"""Every setting, reading them, and units."""

@@ -1,0 +1,150 @@
+"""Reading and checking settings. Layers of plain tables are merged, later ones winning, and then typed."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from sdr_sense.errors import InputError
+from sdr_sense.files import read_text
+from sdr_sense.settings.schema import SETTINGS_VERSION, Settings
+from sdr_sense.settings.units import has_unit, parse_quantity
+
+Table = dict[str, Any]
+_S = TypeVar("_S", bound=msgspec.Struct)
+
+MAX_FILE_BYTES = 2**20
+_PLAIN_WORDS = {"`float`": "a number", "`int`": "a whole number", "`str`": "text", "`bool`": "true or false"}
+_PLAIN_WORDS |= {"`array`": "a list", "`object`": "a table", " | null": ""}
+
+
+def read_toml(path: Path, version: int = SETTINGS_VERSION) -> Table:
+    """Parse a TOML file, refusing one whose ``version`` is newer than ours."""
+    try:
+        table = tomllib.loads(read_text(path, MAX_FILE_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f'{path} is not valid TOML: {error}. Text and values with units need quotes: "915M"') from None
+    stated = next((value for key, value in table.items() if key.lower() == "version"), version)
+    if isinstance(stated, int) and stated > version:
+        raise InputError(f"{path} has version {stated}, and this release reads up to {version}; upgrade sdr-sense")
+    return table
+
+
+def assignment(text: str) -> Table:
+    """The table that ``section.key=value`` stands for."""
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip():
+        raise InputError(f"--set takes section.key=value, not {text!r}")
+    return nest(name.strip(), _Typed(value.strip()))
+
+
+def nest(name: str, value: object) -> Table:
+    """The table that sets one dotted name."""
+    head, dot, rest = name.partition(".")
+    return {head: nest(rest, value) if dot else value}
+
+
+def load_settings(layers: Iterable[Mapping[str, Any]]) -> Settings:
+    """Merge layers into checked settings."""
+    return load(Settings, layers)
+
+
+def load(kind: type[_S], layers: Iterable[Mapping[str, Any]]) -> _S:
+    """Merge layers into a checked struct. Keys and choices may be in any letter case, and values may carry units."""
+    schema = inspect.type_info(kind)
+    merged: Table = {}
+    for layer in layers:
+        merged = _merge(merged, _clean(layer, schema, "", schema))
+    try:
+        return msgspec.convert(merged, kind)
+    except msgspec.ValidationError as error:
+        reason, _, place = str(error).partition(" - at `$.")
+        for jargon, plain in reversed(_PLAIN_WORDS.items()):
+            reason = reason.replace(jargon, plain)
+        raise InputError(f"{place.rstrip('`') or 'settings'}: {reason[0].lower()}{reason[1:]}") from None
+
+
+class _Typed(str):
+    """Text from the command line: read as TOML unless the setting takes text."""
+
+
+def _merge(under: Table, over: Table) -> Table:
+    merged = dict(under)
+    for key, value in over.items():
+        both_tables = isinstance(value, dict) and isinstance(under.get(key), dict)
+        merged[key] = _merge(under[key], value) if both_tables else value
+    return merged
+
+
+def _options(schema: inspect.Type) -> tuple[inspect.Type, ...]:
+    return schema.types if isinstance(schema, inspect.UnionType) else (schema,)
+
+
+def _clean(value: object, schema: inspect.Type, name: str, root: inspect.Type) -> Any:
+    options = _options(schema)
+    if isinstance(value, _Typed):
+        value = _untype(value, options)
+    for option in options:
+        if isinstance(value, Mapping) and isinstance(option, inspect.StructType):
+            return _clean_table(value, option, name, root)
+        if isinstance(value, list | tuple) and isinstance(option, inspect.VarTupleType):
+            return [_clean(item, option.item_type, name, root) for item in value]
+        if isinstance(value, list | tuple) and isinstance(option, inspect.TupleType):
+            return [_clean(item, option.item_types[0], name, root) for item in value]
+        if isinstance(value, str) and isinstance(option, inspect.LiteralType):
+            if value.strip().lower() not in option.values:
+                raise InputError(f"{name} cannot be {value!r}; choose from {', '.join(map(str, option.values))}")
+            return value.strip().lower()
+    return parse_quantity(name, value) if isinstance(value, str) and has_unit(name) else value
+
+
+def _untype(text: str, options: tuple[inspect.Type, ...]) -> object:
+    if text.lower() in ("true", "false") and any(isinstance(option, inspect.BoolType) for option in options):
+        return text.lower() == "true"
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return str(text)
+    takes_text = any(isinstance(option, inspect.StrType) for option in options)
+    return str(text) if takes_text and not isinstance(value, str) else value
+
+
+def _clean_table(table: Mapping[str, Any], schema: inspect.StructType, prefix: str, root: inspect.Type) -> Table:
+    fields = {field.name: field.type for field in schema.fields}
+    cleaned: Table = {}
+    for written, value in table.items():
+        key = written.strip().lower().replace("-", "_")
+        name = f"{prefix}.{key}" if prefix else key
+        if key not in fields:
+            raise InputError(f"unknown setting {name!r}; {_suggestion(name, fields, root)}")
+        if key in cleaned:
+            raise InputError(f"{name} is given twice")
+        cleaned[key] = _clean(value, fields[key], name, root)
+    return cleaned
+
+
+def setting_names(schema: inspect.Type, prefix: str = "") -> Iterator[str]:
+    """The dotted name of every table and key."""
+    for option in _options(schema):
+        if isinstance(option, inspect.VarTupleType):
+            yield from setting_names(option.item_type, prefix)
+        elif isinstance(option, inspect.StructType):
+            for field in option.fields:
+                yield prefix + field.name
+                yield from setting_names(field.type, f"{prefix}{field.name}.")
+
+
+def _suggestion(name: str, siblings: Iterable[str], root: inspect.Type) -> str:
+    def likeness(known: str) -> float:
+        key, stem = name.rpartition(".")[2], known.rpartition(".")[2]
+        spellings = (stem, re.sub(r"_(hz|s|db|dbfs|dbm)$", "", stem))
+        same_table = known.rpartition(".")[0] == name.rpartition(".")[0]
+        return max(difflib.SequenceMatcher(None, key, word).ratio() for word in spellings) + 0.05 * same_table
+
+    best = max(setting_names(root), key=likeness)
+    return f"did you mean {best!r}?" if likeness(best) > 0.7 else f"choose from {', '.join(siblings)}"

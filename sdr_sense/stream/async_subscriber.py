@@ -1,0 +1,44 @@
+"""The subscriber for asyncio."""
+
+import math
+import time
+from collections.abc import AsyncIterator
+from typing import Self
+
+import zmq.asyncio
+
+from sdr_sense.stream.messages import Decision
+from sdr_sense.stream.subscriber import Connection
+
+_RECHECK_S = 0.05  # another task's ``idle_channels`` may have read the decision that this one waits for
+
+
+class AsyncSubscriber(Connection):
+    """A subscriber for asyncio. Only ``receive`` is awaited; ``idle_channels`` never blocks."""
+
+    _pollable: zmq.asyncio.Socket | None = None
+
+    async def receive(self, timeout_s: float | None = None) -> Decision | None:
+        """Wait for a decision that has not been returned before. None after ``timeout_s``. It may have expired."""
+        if self._pollable is None:
+            self._pollable = zmq.asyncio.Socket.from_socket(self._socket)
+        deadline_s = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
+        while (decision := self._next()) is None and (remaining_s := deadline_s - time.monotonic()) > 0:
+            await self._pollable.poll(math.ceil(min(remaining_s, _RECHECK_S) * 1e3))
+        return decision
+
+    def close(self) -> None:
+        """Disconnect."""
+        if self._pollable is not None and not self._socket.closed:
+            self._pollable.close(0)  # takes the socket out of the event loop
+        super().close()
+
+    async def __aiter__(self) -> AsyncIterator[Decision]:
+        while (decision := await self.receive()) is not None:
+            yield decision
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,32 @@
+"""Decisions as serialised PMTs, which GNU Radio's ZMQ SUB Message Source reads as they are."""
+
+import struct
+from collections.abc import Mapping
+
+from sdr_sense.stream.messages import Decision
+
+_SYMBOL, _INT32, _DOUBLE, _NIL, _PAIR, _DICT, _UNIFORM, _UINT64 = 0x02, 0x03, 0x04, 0x06, 0x07, 0x09, 0x0A, 0x0B
+
+
+def pdu(metadata: Mapping[str, int | float], data: bytes) -> bytes:
+    """A pair of a dict and a u8 vector."""
+    parts = [bytes([_PAIR])]
+    for key, value in metadata.items():
+        parts.append(struct.pack(">BBBH", _DICT, _PAIR, _SYMBOL, len(key)) + key.encode("ascii"))
+        if isinstance(value, float):
+            parts.append(struct.pack(">Bd", _DOUBLE, value))
+        else:
+            parts.append(struct.pack(">Bi", _INT32, value) if value < 2**31 else struct.pack(">BQ", _UINT64, value))
+    # The vector's header is its kind (u8), its length, and one byte of padding with its count.
+    return b"".join([*parts, struct.pack(">BBBIBB", _NIL, _UNIFORM, 0, len(data), 1, 0), data])
+
+
+def decision_pdu(decision: Decision) -> bytes:
+    """One byte a channel: 1 if it is idle, else 0. No text goes in, since GNU Radio never frees a symbol."""
+    metadata = {
+        "seq": decision.seq,
+        "expires_unix_ns": decision.expires_unix_ns,
+        "first_center_hz": float(decision.first_center_hz),
+        "channel_width_hz": float(decision.channel_width_hz),
+    }
+    return pdu(metadata, bytes(state == "I" for state in decision.states))

@@ -1,0 +1,156 @@
+"""The PUB socket, and the heartbeat that keeps status flowing whatever the sensing loop is doing."""
+
+import errno
+import threading
+import time
+import uuid
+from contextlib import ExitStack
+from typing import Any
+
+import msgspec
+import zmq
+
+from sdr_sense.errors import InputError
+from sdr_sense.settings.schema import StreamSettings
+from sdr_sense.stream.keys import is_local, read_public_keys, use_secret_key
+from sdr_sense.stream.messages import DECISION_TOPIC, DEFAULT_ENDPOINT, STATUS_TOPIC, Decision, State, Status
+from sdr_sense.stream.pdu import decision_pdu
+
+_HEARTBEAT_S = 0.5
+_JOIN_S = 0.3  # a waiting subscriber retries every 0.1 to 0.2 s
+_LINGER_MS = 200
+_DOMAIN = "sdr-sense"
+_QUEUE_BYTES = 16 * 2**20
+
+
+class Publisher:
+    """Sends decisions and status. A subscriber that falls behind loses messages; it never blocks the sender."""
+
+    def __init__(self, settings: StreamSettings, channels: int) -> None:
+        self.sensor_id = settings.sensor_id
+        self.run_id = uuid.uuid4().hex
+        self.settings: dict[str, Any] = {}
+        self.counters: dict[str, int] = {}
+        self.endpoint = settings.publish
+        self._state: State = "starting"
+        self._fault: str | None = None
+        self._lock = threading.Lock()
+        self._socket: zmq.Socket[bytes] | None = None
+        self._pdu_socket: zmq.Socket[bytes] | None = None
+        if settings.allowed_keys and settings.secret_key is None:
+            raise InputError("stream.allowed_keys needs stream.secret_key; give --secret-key")
+        with ExitStack() as resources:
+            context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+            resources.callback(context.term)
+            context.sndhwm, context.linger = min(1000, _QUEUE_BYTES // (500 + 150 * channels)), _LINGER_MS
+            context.setsockopt(zmq.MAXMSGSIZE, 4096)  # subscribers only ever send subscriptions
+            if settings.gnuradio is not None and settings.gnuradio.lower() != "none":
+                self._pdu_socket = resources.enter_context(context.socket(zmq.PUB))
+                _bind(self._pdu_socket, settings.gnuradio, settings.allow_insecure)
+            if settings.publish.lower() != "none":
+                socket = self._socket = resources.enter_context(context.socket(zmq.PUB))
+                if settings.secret_key is not None:
+                    _secure(socket, settings.secret_key, settings.allowed_keys, resources)
+                _bind(socket, settings.publish, settings.allow_insecure or settings.secret_key is not None)
+                self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+                closing = threading.Event()
+                heart = threading.Thread(target=self._beat, args=[closing], name="status", daemon=True)
+                heart.start()
+                resources.callback(heart.join)
+                resources.callback(closing.set)
+            self._resources = resources.pop_all()
+        self._bound_s = time.monotonic()
+
+    def wait_for_joiners(self) -> None:
+        """Give subscribers that were started first the time to connect, so that they get decision 0."""
+        if self._socket is not None or self._pdu_socket is not None:
+            time.sleep(max(0.0, self._bound_s + _JOIN_S - time.monotonic()))
+
+    def decide(self, decision: Decision) -> None:
+        """Publish a decision."""
+        self._send(DECISION_TOPIC, decision)
+        if self._pdu_socket is not None:
+            self._pdu_socket.send(decision_pdu(decision))
+
+    def report(self, state: State, fault: str | None = None) -> None:
+        """Change the state, and publish it at once."""
+        if (state, fault) != (self._state, self._fault):
+            self._state, self._fault = state, fault
+            self._send_status()
+
+    def close(self) -> None:
+        """Publish that the sensor has stopped, with the fault if there is one, and release the port."""
+        self.report("stopped", self._fault)
+        self._resources.close()
+
+    def _beat(self, closing: threading.Event) -> None:
+        while not closing.wait(_HEARTBEAT_S):
+            self._send_status()
+
+    def _send_status(self) -> None:
+        status = Status(
+            version=1,
+            sensor_id=self.sensor_id,
+            run_id=self.run_id,
+            unix_ns=time.time_ns(),
+            state=self._state,
+            fault=self._fault,
+            settings=self.settings,
+            counters=self.counters.copy(),
+        )
+        self._send(STATUS_TOPIC, status)
+
+    def _send(self, topic: bytes, message: Decision | Status) -> None:
+        if self._socket is not None:
+            body = msgspec.json.encode(message)
+            with self._lock:
+                self._socket.send(topic, zmq.SNDMORE)
+                self._socket.send(body)
+
+
+class _AllowedKeys:
+    """What ZeroMQ's authenticator asks about each client."""
+
+    def __init__(self, keys: set[bytes]) -> None:
+        self._keys = keys
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        return key in self._keys
+
+
+def _secure(socket: zmq.Socket[bytes], secret_key: str, allowed: str | tuple[str, ...], resources: ExitStack) -> None:
+    from zmq.auth.thread import ThreadAuthenticator  # slow to import
+
+    keys = read_public_keys([allowed] if isinstance(allowed, str) else allowed)
+    if not keys:
+        raise InputError("stream.allowed_keys names no key, so nobody could subscribe; give --allowed-keys")
+    use_secret_key(socket, secret_key)
+    socket.curve_server, socket.zap_domain = True, _DOMAIN.encode()
+    authenticator = ThreadAuthenticator(socket.context)
+    authenticator.start()
+    resources.callback(authenticator.stop)
+    resources.callback(socket.close)  # first, since without an authenticator it would admit anyone
+    authenticator.configure_curve_callback(_DOMAIN, _AllowedKeys(keys))
+
+
+def _bind(socket: zmq.Socket[bytes], endpoint: str, may_be_remote: bool) -> None:
+    if "://" not in endpoint:
+        raise InputError(f"cannot publish on {endpoint!r}; an endpoint looks like {DEFAULT_ENDPOINT}")
+    if not (may_be_remote or is_local(endpoint)):
+        raise InputError(
+            f"{endpoint} can be reached from other hosts, where a forged 'idle' would make someone transmit. "
+            "Give --secret-key and --allowed-keys (GNU Radio's endpoint cannot use them), or else --allow-insecure"
+        )
+    socket.ipv6 = "[" in endpoint
+    try:
+        socket.bind(endpoint.replace("://localhost:", "://127.0.0.1:"))
+    except zmq.ZMQError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise InputError(
+                f"cannot publish on {endpoint}: the address is already in use. "
+                "Stop the other program, or choose another port"
+            ) from None
+        raise InputError(
+            f"cannot publish on {endpoint!r}: {zmq.strerror(error.errno or 0)}; "
+            f"an endpoint looks like {DEFAULT_ENDPOINT}"
+        ) from None

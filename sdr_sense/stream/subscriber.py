@@ -1,0 +1,192 @@
+"""The receiving end of the stream."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import msgspec
+import zmq
+
+from sdr_sense.errors import InputError
+from sdr_sense.stream.keys import KeyFile, read_key, use_secret_key
+from sdr_sense.stream.messages import (
+    DECISION_TOPIC,
+    DEFAULT_ENDPOINT,
+    MAX_MESSAGE_BYTES,
+    STATUS_TOPIC,
+    Decision,
+    Status,
+    parse_decision,
+)
+
+_QUEUE = 1000
+_CLOCK_SLACK_NS = 1_000_000
+
+
+@dataclass
+class Health:
+    """What a subscriber has seen of its stream."""
+
+    received: int = 0
+    missed: int = 0
+    """Intervals whose decisions never came: the gaps in ``seq``."""
+    skipped: int = 0
+    """Decisions that a newer one replaced before ``receive`` was called."""
+    restarts: int = 0
+    malformed: int = 0
+    from_the_future: int = 0
+    """Decisions that expire more than an interval from now, so that this host's clock must be behind the sensor's."""
+
+
+class Connection:
+    """What the blocking and the asyncio subscriber share.
+
+    Parameters
+    ----------
+    endpoint
+        The sensor's. It need not be running yet, and may restart.
+    sensor_key, secret_key
+        For CURVE, the sensor's ``.key`` file and this subscriber's ``.key_secret`` file.
+    clock_margin_s
+        The most that this host's clock may lag the sensor's. Decisions are given up that much sooner.
+    skip_backlog
+        Whether ``receive`` gives only the newest of the decisions that are waiting. A logger wants False.
+
+    Expiry is a time on the sensor's wall clock. On another host, keep the clocks together with NTP or PTP, and state
+    the worst error. Whatever the clocks say, a decision is given up one interval after it was first read.
+    Use a subscriber from one thread only.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_ENDPOINT,
+        *,
+        sensor_key: KeyFile | None = None,
+        secret_key: KeyFile | None = None,
+        clock_margin_s: float = 0.0,
+        skip_backlog: bool = True,
+    ) -> None:
+        if (sensor_key is None) != (secret_key is None):
+            raise InputError("CURVE needs both the sensor's public key and this subscriber's secret key")
+        if not 0 <= clock_margin_s < math.inf:
+            raise InputError(f"clock_margin_s must be a time of 0 or more, not {clock_margin_s!r}")
+        self.health = Health()
+        self.status: Status | None = None
+        """The newest status that has been read."""
+        self._margin_ns = round(clock_margin_s * 1e9)
+        self._waiting: deque[Decision] = deque(maxlen=1 if skip_backlog else 2 * _QUEUE)
+        self._newest: Decision | None = None
+        self._trusted_until_ns = 0  # by the monotonic clock
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+        try:
+            self._connect(endpoint, sensor_key, secret_key)
+        except BaseException:
+            self.close()
+            raise
+
+    def _connect(self, endpoint: str, sensor_key: KeyFile | None, secret_key: KeyFile | None) -> None:
+        socket, port = self._socket, endpoint.rpartition(":")[2]
+        if endpoint.startswith("tcp://") and port.isdecimal() and not 0 < int(port) < 2**16:
+            raise InputError(f"cannot connect to {endpoint!r}: ports go from 1 to 65535")
+        socket.rcvhwm, socket.ipv6 = _QUEUE, "[" in endpoint
+        socket.tcp_keepalive = socket.tcp_keepalive_intvl = 1  # a host that loses power closes no connection
+        socket.tcp_keepalive_idle = socket.tcp_keepalive_cnt = 5
+        socket.set(zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES)
+        socket.subscribe(DECISION_TOPIC)
+        socket.subscribe(STATUS_TOPIC)
+        try:
+            if sensor_key is not None and secret_key is not None:
+                use_secret_key(socket, secret_key)
+                socket.curve_serverkey = read_key(sensor_key, "public")
+            socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            raise InputError(
+                f"cannot connect to {endpoint!r}: {error}; an endpoint looks like {DEFAULT_ENDPOINT}"
+            ) from None
+
+    def idle_channels(self) -> list[int]:
+        """The channels that may be used right now. It never blocks.
+
+        There are none once the newest decision has expired, or the sensor has reported a fault or stopped.
+        """
+        decision = self.current()
+        return [] if decision is None else list(decision.idle)
+
+    def current(self) -> Decision | None:
+        """The newest decision if it may still be acted on, else None. It never blocks."""
+        self._drain()
+        decision = self._newest
+        if decision is None or time.monotonic_ns() >= self._trusted_until_ns:
+            return None
+        return decision if time.time_ns() + self._margin_ns < decision.expires_unix_ns else None
+
+    def close(self) -> None:
+        """Disconnect."""
+        self._socket.close(0)
+
+    def _next(self) -> Decision | None:
+        if not self._waiting or self._waiting.maxlen == 1:
+            self._drain()
+        return self._waiting.popleft() if self._waiting else None
+
+    def _drain(self) -> None:
+        for _ in range(100 * _QUEUE if self._waiting.maxlen == 1 else _QUEUE):  # a flood must not hold the caller
+            try:
+                frames = self._socket.recv_multipart(zmq.NOBLOCK)
+            except zmq.Again:
+                return
+            try:
+                self._take(frames)
+            except (ValueError, RecursionError, OverflowError, msgspec.DecodeError):
+                self.health.malformed += 1
+        self._trusted_until_ns = 0  # something newer is still queued
+
+    def _take(self, frames: list[bytes]) -> None:
+        topic, body = frames
+        if len(body) > MAX_MESSAGE_BYTES:
+            raise ValueError("too large")
+        if topic == STATUS_TOPIC:
+            self.status = msgspec.json.decode(body, type=Status)
+            if self.status.state != "running":
+                self._trusted_until_ns = 0
+        elif topic == DECISION_TOPIC:
+            self._take_decision(parse_decision(body))
+
+    def _take_decision(self, decision: Decision) -> None:
+        health, last = self.health, self._newest
+        lifetime_ns = int((decision.end_s - decision.start_s) * 1e9)
+        if last is not None and last.run_id != decision.run_id:
+            health.restarts += 1
+        elif last is not None:
+            if decision.seq < last.seq:
+                raise ValueError("out of order")
+            health.missed += max(0, decision.seq - last.seq - 1)
+        from_the_future = decision.expires_unix_ns - time.time_ns() > lifetime_ns + self._margin_ns + _CLOCK_SLACK_NS
+        health.received += 1
+        health.from_the_future += from_the_future
+        health.skipped += len(self._waiting) == self._waiting.maxlen
+        self._newest, self._trusted_until_ns = decision, 0 if from_the_future else time.monotonic_ns() + lifetime_ns
+        self._waiting.append(decision)
+
+
+class Subscriber(Connection):
+    """A blocking subscriber. Ask ``idle_channels`` just before each transmission."""
+
+    def receive(self, timeout_s: float | None = None) -> Decision | None:
+        """Wait for a decision that has not been returned before. None after ``timeout_s``. It may have expired."""
+        deadline_s = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
+        while (decision := self._next()) is None and (remaining_s := deadline_s - time.monotonic()) > 0:
+            self._socket.poll(math.ceil(min(remaining_s, 1.0) * 1e3))
+        return decision
+
+    def __iter__(self) -> Iterator[Decision]:
+        return iter(self.receive, None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

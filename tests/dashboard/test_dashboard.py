@@ -1,0 +1,225 @@
+"""The dashboard, in a real browser and without one."""
+
+import base64
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from http.client import HTTPConnection
+
+import pytest
+import zmq
+from prometheus_client import generate_latest
+from prometheus_client.parser import text_string_to_metric_families
+from support import cli, free_endpoint, free_port, running
+
+from sdr_sense.dashboard.metrics import Metrics
+from sdr_sense.dashboard.monitor import HISTORY_INTERVALS, MAX_WORDS, Monitor
+from sdr_sense.stream.messages import Status, parse_decision
+from sdr_sense.stream.subscriber import Health
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --remote-debugging-pipe"
+)
+
+
+class Page:
+    """One tab, driven over the DevTools pipe."""
+
+    def __init__(self, process):
+        self.process, self.session, self.errors, self.unread = process, {}, [], b""
+        target = self.call("Target.createTarget", url="about:blank")
+        self.session = self.call("Target.attachToTarget", flatten=True, **target)
+        self.call("Runtime.enable")
+
+    def call(self, method, **params):
+        self.process.stdin.write(json.dumps({"id": 1, "method": method, "params": params, **self.session}).encode())
+        self.process.stdin.write(b"\0")
+        self.process.stdin.flush()
+        while True:
+            while b"\0" not in self.unread:
+                chunk = self.process.stdout.read1()
+                assert chunk, "Chromium has ended"
+                self.unread += chunk
+            body, self.unread = self.unread.split(b"\0", 1)
+            reply = json.loads(body)
+            if reply.get("method") == "Runtime.exceptionThrown":
+                self.errors.append(reply)
+            if "id" in reply:
+                return reply["result"]
+
+    def value(self, expression):
+        return self.call("Runtime.evaluate", expression=expression, returnByValue=True)["result"].get("value")
+
+    def text(self, name):
+        return self.value(f"document.getElementById('{name}')?.textContent") or ""
+
+    def wait_for(self, name, text, meanwhile=lambda: None):
+        deadline_s = time.monotonic() + 120
+        while text not in self.text(name):
+            assert time.monotonic() < deadline_s and not self.errors, (self.errors, self.text(name))
+            meanwhile()
+            time.sleep(0.05)
+
+    def save(self, path):
+        path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))
+
+
+@contextmanager
+def browser(folder):
+    flags = FLAGS.split() + (["--no-sandbox"] if os.geteuid() == 0 else [])
+    # Chromium reads commands from descriptor 3 and answers on 4.
+    command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "sh", CHROMIUM, *flags]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([*command, f"--user-data-dir={folder}"], **pipes) as process:
+        try:
+            page = Page(process)
+            page.call("Emulation.setDeviceMetricsOverride", width=1200, height=870, deviceScaleFactor=1, mobile=False)
+            yield page
+        finally:
+            process.terminate()
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    with browser(tmp_path_factory.mktemp("chromium")) as page:
+        yield page
+
+
+@contextmanager
+def dashboard(endpoint, port):
+    with running("dashboard", endpoint, "--port", port) as process:
+        assert f"http://127.0.0.1:{port}/" in process.stderr.readline()
+        yield process
+
+
+def message(seq=0, states="IB", **fields):
+    grid = {"first_center_hz": 1e8, "channel_width_hz": 1e5}
+    times = {"start_s": 0.0, "sensed_s": 0.01, "end_s": 0.04, "expires_unix_ns": 0}
+    idle = [i for i, state in enumerate(states) if state == "I"]
+    found = {"states": states, "idle": idle, "p_idle": [], "tests": [], "flags": []}
+    return json.dumps({"version": 1, "sensor_id": "s", "run_id": "r", "seq": seq} | grid | times | found | fields)
+
+
+def status(state, **fields):
+    return Status(version=1, sensor_id="s", run_id="r", unix_ns=0, state=state, **fields)
+
+
+def get(port, path, **headers):
+    connection = HTTPConnection("127.0.0.1", port, timeout=60)
+    connection.request("GET", path, headers=headers)
+    with connection.getresponse() as response:
+        return response.status, response.headers, response.read().decode()
+
+
+@needs_chromium
+def test_one_open_page_shows_live_data_then_the_kill_then_the_recovery(page, tmp_path):
+    endpoint, port = free_endpoint(), free_port()
+    run = ["run", "--publish", endpoint, "--seed", 1]
+    names = """band.names=["<script>", "=1+1", "<img src=x>", "d"]"""
+    with ExitStack() as stack:
+        sensor = stack.enter_context(running(*run, "--channels", 4, "--set", names))
+        server = stack.enter_context(dashboard(endpoint, port))
+        page.call("Page.navigate", url=f"http://127.0.0.1:{port}/")
+        page.wait_for("detail", "of 4 channels idle")
+        page.wait_for("groups", "<script>")
+        page.wait_for("groups", "<img src=x>")
+        assert page.value("document.querySelectorAll('body script, body img').length") == 0
+        page.value("window.neverReloaded = true")
+
+        sensor.kill()
+        page.wait_for("headline", "Sensor silent")
+        page.save(tmp_path / "silent.png")
+        assert page.text("groups") == "" and "channels idle" not in page.text("sign")
+        assert "sdr_sense_idle_channels 0.0" in get(port, "/metrics")[2]
+
+        stack.enter_context(running(*run))
+        page.wait_for("detail", "of 32 channels idle")
+        assert "Restarts1" in page.text("health")
+
+        server.kill()
+        page.wait_for("headline", "Dashboard unreachable")
+        assert page.text("groups") == ""
+        stack.enter_context(dashboard(endpoint, port))
+        page.wait_for("headline", "Live")
+        assert page.value("window.neverReloaded") and not page.errors
+
+
+@needs_chromium
+def test_the_page_survives_odd_messages_and_shows_a_fault_as_text(page):
+    endpoint, port = free_endpoint(), free_port()
+    odd = [{"channels": channels, "energy": -1, "threshold": 0, "noise": 1} for channels in ([], [0], [10**30])]
+    with zmq.Context() as context, context.socket(zmq.PUB) as publisher, dashboard(endpoint, port):
+        publisher.linger = 0
+        publisher.bind(endpoint)
+        page.call("Page.navigate", url=f"http://127.0.0.1:{port}/")
+
+        def sender(**fields):
+            return lambda: publisher.send_multipart([b"decision", message(time.monotonic_ns(), **fields).encode()])
+
+        page.wait_for("detail", "1 of 1 channels", sender(states="I", tests=odd, end_s=1e-300))
+        page.wait_for("detail", "1024 of 4096 channels", sender(states="IB?x" * 1024, tests=odd, names=["a"]))
+        fault = {"version": 1, "sensor_id": "s", "run_id": "r", "unix_ns": 0, "state": "fault", "fault": "<b>USB</b>"}
+        page.wait_for("detail", "<b>USB</b>", lambda: publisher.send_multipart([b"status", json.dumps(fault).encode()]))
+        assert page.text("headline") == "Sensor fault" and not page.errors
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_the_server_guards_its_page_and_stops_cleanly(stop):
+    port = free_port()
+    with dashboard(free_endpoint(), port) as process:
+        assert "default-src 'none'" in get(port, "/")[1]["Content-Security-Policy"]
+        assert get(port, "/state", Host=f"localhost:{port}")[0] == 200
+        assert get(port, "/state", Host="elsewhere.invalid")[0] == 403
+        assert get(port, "/state?cursor=x")[0] == 400
+        assert get(port, "/missing")[0] == 404
+        names = [family.name for family in text_string_to_metric_families(get(port, "/metrics")[2])]
+        assert "sdr_sense_up" in names and all(name.startswith("sdr_sense_") for name in names)
+        process.send_signal(stop)
+        assert process.wait(60) == 0 and process.stderr.read() == ""
+
+
+def test_a_port_in_use_is_named():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        assert f"port {port} is in use" in cli("dashboard", free_endpoint(), "--port", port, status=2).stderr
+
+
+def test_no_numeric_library_is_imported():
+    code = "import sys, sdr_sense.cli.dashboard; print({'numpy', 'scipy', 'numba', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("reported", "after_s", "state"),
+    [("running", 0, "running"), ("running", 9, "stalled"), ("fault", 0, "fault"), ("stopped", 0, "stopped")],
+)
+def test_only_a_running_sensor_has_idle_channels(reported, after_s, state):
+    now_s = 0
+    monitor = Monitor(lambda: now_s)
+    monitor.update(parse_decision(message()), None, Health())
+    now_s = after_s
+    monitor.update(None, status(reported), Health())
+    assert (monitor.view().state, monitor.view().now) == (state, "IG" if state == "running" else "")
+
+
+def test_memory_and_metrics_stay_bounded():
+    monitor, huge = Monitor(), 10**400
+    for seq in range(500):
+        decision = parse_decision(message(seq * 10**9, flags=[f"flag{seq}"], names=['"\n']))
+        monitor.update(decision, status("running", counters={"big": huge}), Health(missed=huge))
+    view = monitor.view()
+    assert (len(view.rows), len(view.flag_counts), view.intervals) == (HISTORY_INTERVALS, MAX_WORDS, 500)
+    assert monitor.view(view.epoch, view.cursor - 2).rows == ["", "IG"]
+    families = {f.name: f for f in text_string_to_metric_families(generate_latest(Metrics(monitor)).decode())}
+    assert families["sdr_sense_channel_looks"].samples[0].labels["name"] == '"\n'
+    monitor.update(parse_decision(message(states="")), None, Health())
+    assert (monitor.view().health.malformed, monitor.view().now) == (1, "")

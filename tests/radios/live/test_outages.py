@@ -1,0 +1,132 @@
+"""A radio that is unplugged, falls silent or fails in mid-run. ``pytest -s`` prints how soon the fault is out."""
+
+import signal
+import time
+
+import pytest
+from emulated import judged, listening, until, wait_for
+from support import free_endpoint, running, sensor_for
+
+from sdr_sense.errors import RadioFault
+from sdr_sense.model.channels import ChannelPlan
+
+SMALL = ChannelPlan.even(915e6, 4, 50e3)
+SETTINGS = ("agc", "center_hz", "rate_hz", "gain_db", "bandwidth_hz", "tx_center_hz", "tx_rate_hz", "tx_gain_db")
+
+
+def first(heard, since_s, **wanted):
+    """The arrival time of the first message since then whose fields pass the checks."""
+    return wait_for(
+        lambda: next(
+            (
+                arrival_s
+                for arrival_s, _, message in list(heard)
+                if arrival_s > since_s and all(key in message and check(message[key]) for key, check in wanted.items())
+            ),
+            None,
+        ),
+        f"a message with {', '.join(wanted)}",
+    )
+
+
+def is_fault(text):
+    return text is not None and not text.startswith("bad samples")
+
+
+def idle_between(heard, start_s, end_s):
+    return [message for arrival_s, _, message in list(heard) if start_s < arrival_s < end_s and message.get("idle")]
+
+
+@pytest.mark.parametrize("front_end", ["filterbank", "analog"])
+def test_a_stalled_and_then_unplugged_radio_is_reported_and_taken_up_again(emulator, front_end):
+    endpoint = free_endpoint()
+    options = emulator.options(front_end, SMALL)
+    with listening(endpoint) as heard, running("run", *options, "--publish", endpoint) as process:
+        for outage in ("stall", "unplug"):
+            first(heard, time.monotonic(), idle=bool)  # and so the next interval is yet to begin
+            before = emulator.state()
+            down_s = time.monotonic()
+            emulator.send("stall") if outage == "stall" else emulator.kill()
+            fault_s = first(heard, down_s, fault=is_fault)
+            print(f"\n{emulator.kind} {front_end} {outage}: fault after {fault_s - down_s:.2f} s")
+            assert fault_s - down_s < 2
+            time.sleep(0.4)
+            up_s = time.monotonic()
+            if outage == "stall":
+                emulator.send("resume")
+            else:
+                emulator.start("--wiring", before["wiring"], "--center", "2e9")
+            first(heard, up_s, idle=bool)
+            first(heard, up_s, state="running".__eq__)
+            # An interval that was sensed just before the outage may still be on its way out.
+            assert len(idle_between(heard, down_s, fault_s)) <= 1
+            assert not idle_between(heard, fault_s, up_s)
+            after = emulator.state()
+            assert [after[key] for key in SETTINGS] == [before[key] for key in SETTINGS]
+        process.terminate()
+        assert process.wait(60) == 0
+    wait_for(lambda: not emulator.state()["tx_on"])
+
+
+def test_an_outage_between_long_intervals_is_reported_at_once(emulator):
+    endpoint = free_endpoint()
+    options = [*emulator.options(interval="30"), "--set", "sensing.slots=1000"]
+    with listening(endpoint) as heard, running("run", *options, "--publish", endpoint):
+        first(heard, 0, states=bool)
+        down_s = time.monotonic()
+        emulator.send("stall")
+        assert first(heard, down_s, fault=is_fault) - down_s < 2
+
+
+def test_no_old_samples_are_handed_out_after_an_unplug(emulator):
+    with sensor_for(*emulator.options(interval="100ms")) as sensor:
+        decisions = sensor.decisions()
+        until(decisions, lambda decision: decision.idle)
+        time.sleep(0.1)  # the queues fill with an empty band
+        emulator.kill()
+        for _ in range(2):
+            decision = next(decisions)
+            assert set(decision.states) == {"?"}
+            assert "fault" in decision.flags
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault"), [("pluto", "timeout"), ("pluto", "error"), ("pluto", "busy"), ("soapy", "error")]
+)
+def test_an_error_from_the_radio_costs_some_intervals_and_no_more(emulators, kind, fault):
+    emulator = emulators(kind)
+    emulator.occupy([2])
+    with sensor_for(*emulator.options(interval="100ms")) as sensor:
+        decisions = sensor.decisions()
+        until(decisions, judged)
+        emulator.fault(fault)
+        assert set(until(decisions, lambda decision: "fault" in decision.flags, most=3)[-1].states) == {"?"}
+        assert until(decisions, judged)[-1].states == "IIBIIIII"
+        assert sensor.counters["reconnects"] == 1
+    assert emulator.state()["streams"] == 0
+
+
+def test_clipping_is_reported_and_passes(emulator):
+    with sensor_for(*emulator.options(interval="100ms")) as sensor:
+        decisions = sensor.decisions()
+        emulator.occupy([2], snr_db=70)
+        assert not until(decisions, lambda decision: "clipped" in decision.flags)[-1].idle
+        emulator.occupy([])
+        until(decisions, lambda decision: decision.idle)
+
+
+def test_subscribers_hear_of_the_fault_before_a_driver_aborts(soapy):
+    soapy.fault("abort_on_release", -1)
+    endpoint = free_endpoint()
+    with listening(endpoint) as heard, running("run", *soapy.options(), "--publish", endpoint) as process:
+        first(heard, 0, idle=bool)
+        soapy.kill()
+        assert process.wait(60) == -signal.SIGABRT
+        assert not idle_between(heard, first(heard, 0, fault=is_fault), time.monotonic())
+
+
+def test_a_radio_that_is_not_there_is_named(emulator):
+    options = emulator.options()
+    emulator.kill()
+    with pytest.raises(RadioFault, match=str(emulator.port)):
+        sensor_for(*options)

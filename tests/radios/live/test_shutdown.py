@@ -1,0 +1,93 @@
+"""However a run ends, the transmitter is off and the process has not crashed."""
+
+import json
+import signal
+import sys
+
+import numpy as np
+import pytest
+from emulated import until, wait_for
+from support import COMMAND, running, sensor_for
+
+from sdr_sense.model.channels import ChannelPlan
+
+SMALL = ChannelPlan.even(915e6, 2, 100e3)
+# The traceback keeps every frame alive until the interpreter ends.
+RAISING = """
+import sys
+from sdr_sense.engine.loop import Sensor
+from sdr_sense.engine.source import open_source
+from sdr_sense.cli.options import settings_layers
+from sdr_sense.cli.parser import build_parser
+
+def main():
+    with Sensor(open_source(settings_layers(build_parser().parse_args()))) as sensor:
+        for decision in sensor.decisions():
+            print("{}", flush=True)
+            raise ZeroDivisionError
+main()
+"""
+
+
+def assert_silent(emulator):
+    assert emulator.state()["transmitted"]
+    wait_for(lambda: not emulator.state()["tx_on"], "the last burst to end")
+    state = emulator.state()
+    assert state["tx_gain_db"] == {"pluto": -89.75, "soapy": 0}[emulator.kind]
+    assert not state.get("tx_sending")
+
+
+@pytest.mark.parametrize("ending", ["normal", "exception", "SIGINT", "SIGTERM"])
+def test_the_transmitter_is_off_after_any_ending(emulator, ending):
+    command = [sys.executable, "-c", RAISING] if ending == "exception" else COMMAND
+    options = [*emulator.options("analog", SMALL), "--publish", "none", "--json"]
+    with running("run", *options, *["--intervals", 2] * (ending == "normal"), command=command) as process:
+        assert json.loads(process.stdout.readline()) is not None
+        if ending.startswith("SIG"):
+            process.send_signal(getattr(signal, ending))
+        assert process.wait(60) == (ending == "exception")
+        errors = process.stderr.read()
+    assert errors.count("Traceback") == errors.count("\nZeroDivisionError") == (ending == "exception")
+    assert_silent(emulator)
+
+
+def test_a_signal_during_start_up_switches_the_transmitter_off(emulator):
+    with running("run", *emulator.options("analog"), "--publish", "none") as process:
+        wait_for(lambda: emulator.state()["transmitted"])
+        process.terminate()
+        assert process.wait(60) == 0
+    assert_silent(emulator)
+
+
+def test_an_interrupt_inside_a_read_leaves_nothing_open(emulator):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGALRM, interrupt)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught, emulator.radio() as radio:
+            radio.set_sample_rate(250e3)
+            radio.prepare_tx(515e6, 1e6, None)
+            radio.transmit(np.full(64, 0.5, np.complex64))
+            signal.setitimer(signal.ITIMER_REAL, 0.2)
+            while True:
+                radio.receive(100_000, 0.0)
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    assert caught.traceback  # which still holds the frames of the read
+    assert emulator.state()["streams"] == 0
+    assert_silent(emulator)
+
+
+@pytest.mark.parametrize("front_end", ["filterbank", "digital"])
+def test_a_receive_only_run_never_transmits(emulator, front_end):
+    with sensor_for(*emulator.options(front_end, interval="100ms")) as sensor:
+        decisions = sensor.decisions()
+        until(decisions, lambda decision: decision.idle)
+        assert not emulator.state()["tx_on"]  # a Pluto starts with its TX LO powered
+        emulator.fault("error")
+        until(decisions, lambda decision: "fault" in decision.flags)
+        until(decisions, lambda decision: decision.idle)
+    state = emulator.state()
+    assert not (state["tx_on"] or state["transmitted"] or state.get("tx_power_ups") or state.get("bursts"))

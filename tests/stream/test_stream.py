@@ -1,0 +1,267 @@
+import asyncio
+import json
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import jsonschema
+import pytest
+import zmq
+from support import ROOT, cli, free_endpoint, plain_subscriber, running, sense
+
+from sdr_sense import AsyncSubscriber, InputError, Subscriber
+from sdr_sense.stream.keys import is_local, make_keys
+from sdr_sense.stream.messages import schema
+from sdr_sense.stream.pdu import pdu
+
+EXAMPLES = ROOT / "examples"
+
+
+def decision(seq=0, left_s=50, **fields):
+    return {
+        "version": 1,
+        "sensor_id": "s",
+        "run_id": "a",
+        "seq": seq,
+        "start_s": 0,
+        "sensed_s": 1,
+        "end_s": 60,
+        "expires_unix_ns": time.time_ns() + int(left_s * 1e9),
+        "first_center_hz": 1e9,
+        "channel_width_hz": 1e6,
+        "states": "IBI",
+        "idle": [0, 2],
+        "p_idle": [1, 0, 1],
+        "tests": [],
+        "flags": [],
+        **fields,
+    }
+
+
+def status(state):
+    return {"version": 1, "sensor_id": "s", "run_id": "a", "unix_ns": 0, "state": state}
+
+
+@pytest.fixture
+def connect(request):
+    """Makes a subscriber, and a function that sends to it. Within one process, a message arrives as it is sent."""
+    with ExitStack() as stack:
+
+        def make(kind=Subscriber, **options):
+            sender = stack.enter_context(zmq.Context.instance().socket(zmq.XPUB))
+            sender.linger = 0
+            sender.bind(f"inproc://{request.node.name}")
+            subscriber = kind(f"inproc://{request.node.name}", **options)
+            stack.callback(subscriber.close)
+            sender.recv(), sender.recv()
+
+            def send(message, topic=b"decision"):
+                sender.send_multipart([topic, message if isinstance(message, bytes) else json.dumps(message).encode()])
+
+            return subscriber, send
+
+        yield make
+
+
+def test_channels_are_offered_only_until_they_expire(connect):
+    subscriber, send = connect()
+    assert subscriber.idle_channels() == []
+    send(decision(extra={"from": "a later release"}))
+    assert subscriber.idle_channels() == [0, 2]
+    send(decision(1, left_s=-0.001))
+    assert subscriber.idle_channels() == []
+
+
+@pytest.mark.parametrize("state", ["fault", "stopped"])
+def test_a_fault_or_a_stop_withdraws_the_channels(connect, state):
+    subscriber, send = connect()
+    send(decision())
+    send(status("running"), b"status")
+    assert subscriber.idle_channels() == [0, 2]
+    send(status(state), b"status")
+    assert (subscriber.idle_channels(), subscriber.status.state) == ([], state)
+
+
+def test_clocks_that_disagree_offer_nothing(connect):
+    subscriber, send = connect(clock_margin_s=10)
+    send(decision(0, left_s=3600))
+    assert (subscriber.idle_channels(), subscriber.health.from_the_future) == ([], 1)
+    send(decision(1, left_s=9))
+    assert subscriber.idle_channels() == []
+    send(decision(2, left_s=50))
+    assert subscriber.idle_channels() == [0, 2]
+
+
+def test_a_clock_that_is_set_back_does_not_prolong_a_decision(connect, monkeypatch):
+    subscriber, send = connect()
+    frozen_ns = time.time_ns()
+    monkeypatch.setattr(time, "time_ns", lambda: frozen_ns)
+    send(decision(left_s=0.01, end_s=0.02))
+    assert subscriber.receive(1).idle == [0, 2]
+    time.sleep(0.03)
+    assert subscriber.idle_channels() == []
+
+
+def test_a_backlog_is_skipped_and_gaps_and_restarts_are_counted(connect):
+    subscriber, send = connect()
+    for message in (decision(5), decision(6), decision(9), decision(0, run_id="b"), decision(1, run_id="b")):
+        send(message)
+    assert subscriber.receive(0).seq == 1
+    assert subscriber.receive(0.01) is None
+    health = subscriber.health
+    assert (health.received, health.skipped, health.missed, health.restarts) == (5, 4, 2, 1)
+
+
+def test_a_logger_gets_the_backlog(connect):
+    subscriber, send = connect(skip_backlog=False)
+    for seq in range(500):
+        send(decision(seq))
+    assert [subscriber.receive(0).seq for _ in range(500)] == list(range(500))
+
+
+def test_malformed_messages_are_counted_and_survived(connect):
+    subscriber, send = connect()
+    send(decision(3, states="BBB", idle=[]))
+    wrong = [
+        decision(4, version=2),
+        decision(4, idle=[1]),
+        decision(4, idle="all"),
+        decision(2),
+        decision(4, end_s=1e308),
+    ]
+    for message in [b"", b"\xff\xfe", b"{", b"[]", b'{"a":' * 100_000, b" " * 5_000_000, *wrong]:
+        send(message)
+    assert (subscriber.idle_channels(), subscriber.health.malformed) == ([], 11)
+    send(decision(4))
+    assert subscriber.idle_channels() == [0, 2]
+
+
+def test_asyncio(connect):
+    async def main():
+        subscriber, send = connect(AsyncSubscriber)
+        async with subscriber:
+            assert await subscriber.receive(0.01) is None
+            asyncio.get_running_loop().call_later(0.02, send, decision(7))
+            async for received in subscriber:
+                return received.seq, subscriber.idle_channels()
+        return None
+
+    assert asyncio.run(main()) == (7, [0, 2])
+
+
+def test_nothing_is_offered_past_the_last_expiry_after_kill_9():
+    endpoint = free_endpoint()
+    with Subscriber(endpoint) as subscriber, running("run", "--publish", endpoint, "--interval", "300ms") as sensor:
+        while not subscriber.idle_channels():
+            assert subscriber.receive(120)
+        sensor.kill()
+        sensor.wait()
+        subscriber.receive(0.02)
+        expires_ns, offers = subscriber._newest.expires_unix_ns, []
+        while (now_ns := time.time_ns()) < expires_ns + 300_000_000:
+            offers.append((now_ns, subscriber.idle_channels()))
+    assert not any(channels for at_ns, channels in offers if at_ns >= expires_ns)
+    assert offers[-1][0] > expires_ns
+
+
+def test_curve_admits_only_allowed_keys_and_the_right_sensor(tmp_path):
+    assert "to keep" in cli("keygen", "sensor", "mac", "stranger", cwd=tmp_path).stdout
+    assert (tmp_path / "mac.key_secret").stat().st_mode & 0o077 == 0
+    endpoint = free_endpoint()
+
+    def subscribe(sensor, own):
+        return Subscriber(endpoint, sensor_key=tmp_path / f"{sensor}.key", secret_key=tmp_path / f"{own}.key_secret")
+
+    keys = ["--secret-key", tmp_path / "sensor.key_secret", "--allowed-keys", tmp_path / "mac.key"]
+    with ExitStack() as stack:
+        refused = [subscribe("sensor", "stranger"), subscribe("stranger", "mac"), Subscriber(endpoint)]
+        for subscriber in refused:
+            stack.enter_context(subscriber)
+        allowed = stack.enter_context(subscribe("sensor", "mac"))
+        stack.enter_context(running("run", "--publish", endpoint, *keys))
+        assert all(allowed.receive(60) for _ in range(20))
+        assert [(subscriber.receive(0.1), subscriber.status) for subscriber in refused] == [(None, None)] * 3
+
+
+def test_a_subscriber_with_keys_accepts_nothing_from_an_open_sensor(tmp_path):
+    public, secret = make_keys(tmp_path / "a")
+    endpoint = free_endpoint()
+    with (
+        Subscriber(endpoint, sensor_key=public, secret_key=secret) as careful,
+        Subscriber(endpoint) as careless,
+        running("run", "--publish", endpoint),
+    ):
+        assert all(careless.receive(120) for _ in range(10))
+        assert careful.receive(0.1) is None
+
+
+def test_mistakes_with_keys_are_explained(tmp_path):
+    public, secret = make_keys(tmp_path / "a")
+    with pytest.raises(InputError, match="never replaced"):
+        make_keys(tmp_path / "a")
+    with pytest.raises(InputError, match="holds no secret key"):
+        Subscriber(sensor_key=public, secret_key=public)
+    with pytest.raises(InputError, match="names no key"):
+        sense("--publish", free_endpoint(), "--secret-key", secret)
+
+
+@pytest.mark.parametrize("option", ["--publish", "--gnuradio"])
+@pytest.mark.parametrize(
+    "endpoint", ["tcp://*:5556", "tcp://0.0.0.0:5556", "tcp://[::]:5556", "tcp://127.0.0.1.example:1"]
+)
+def test_an_open_endpoint_beyond_loopback_is_refused_before_binding(option, endpoint):
+    assert not is_local(endpoint)
+    with pytest.raises(InputError, match="--allow-insecure"):
+        sense(option, endpoint)
+
+
+def test_real_messages_meet_the_published_schema():
+    published = json.loads((ROOT / "docs" / "messages.schema.json").read_text())
+    assert published == json.loads(json.dumps(schema())), "run: sdr-sense schema > docs/messages.schema.json"
+    endpoint, topics = free_endpoint(), set()
+    with (
+        plain_subscriber(endpoint) as receive,
+        running("run", "--publish", endpoint, "--set", "sensing.objective=busy"),
+    ):
+        while len(topics) < 2:
+            topic, message = receive()
+            jsonschema.validate(message, published)
+            topics.add(topic)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(decision(idle="all"), published)
+
+
+def test_the_pdu_matches_gnu_radios_own_serialisation():
+    assert pdu({"seq": 7}, bytes([1, 0, 1])).hex() == "0709070200037365710300000007060a00000000030100010001"
+
+
+def test_a_real_flowgraph_receives_decisions_with_no_error_logged():
+    python = shutil.which("/usr/bin/python3")
+    if python is None or subprocess.run([python, "-c", "import gnuradio.zeromq"], capture_output=True).returncode:
+        pytest.skip("GNU Radio is not installed")
+    endpoint, scene = free_endpoint(), ["--set", "sim.idle_probability=1", "--set", "sim.always_busy=[1]"]
+    with running(
+        "run", "--publish", "none", "--gnuradio", endpoint, "--channels", 3, "--front-end", "filterbank", *scene
+    ):
+        done = subprocess.run(
+            [python, EXAMPLES / "gnuradio_flowgraph.py", endpoint], capture_output=True, text=True, timeout=120
+        )
+    lines = done.stdout.splitlines()
+    assert (done.returncode, done.stderr, len(lines)) == (0, "", 10)
+    assert any(line.endswith("idle MHz: 914.900 915.100") for line in lines)
+
+
+def test_the_example_subscribers():
+    endpoint = free_endpoint()
+    with running("run", "--publish", endpoint, "--set", "sim.publish_truth=true", "--front-end", "filterbank"):
+        tiny, mac = (
+            subprocess.check_output([sys.executable, EXAMPLES / name, endpoint], text=True)
+            for name in ("subscribe.py", "mac.py")
+        )
+    assert len(tiny.splitlines()) == 5
+    sensing, blind = (line.split() for line in mac.splitlines())
+    assert float(sensing[2]) > 0
+    assert int(sensing[5]) < int(blind[5]) / 5
+    assert len((EXAMPLES / "mac.py").read_text().splitlines()) < 60
