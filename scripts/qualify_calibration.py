@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 from scipy.special import gammaincc
 
+from sdr_sense import Decision
 from sdr_sense.calibration.bench import SIM_SIGNAL_OVER_NOISE_DB
 from sdr_sense.calibration.file import Calibration, Response, save
 from sdr_sense.cli.calibrate import run_bench
 from sdr_sense.dsp.filters import channel_filter, root_raised_cosine
-from sdr_sense.engine.loop import Sensor
-from sdr_sense.engine.source import open_source
+from sdr_sense.engine.loop import Engine
 from sdr_sense.jit import Floats
+from sdr_sense.radios.opening import open_source
 from sdr_sense.radios.sim.radio import MIXER_GAIN_DB, SimRadio
 from sdr_sense.settings.reading import Table
 from sdr_sense.settings.units import from_db
@@ -97,13 +98,14 @@ def earn(rig: int, calibration: Calibration | None, intervals: int) -> Earnings:
             save(calibration, Path(folder, "rig.json"))
             layers.append({"calibration": {"file": f"{folder}/rig.json"}})
         source = open_source(layers)
-        sensor = Sensor(source)
-    assert source.scene is not None
+        sensor = Engine(source)
     sensing, samples = source.settings.sensing, sensor.front_end.samples_per_test
     utility, quiet = 0.0, []
     with sensor:
-        for decision in sensor.decisions():
-            busy = source.scene.active(decision.seq)
+        for decision in sensor.messages():
+            assert isinstance(decision, Decision)
+            busy = source.radio.truly_busy(decision.seq)
+            assert busy is not None
             left = (decision.end_s - decision.sensed_s) / source.interval_s
             utility += left * float(np.where(busy[decision.idle], np.negative(sensing.penalty), sensing.reward).sum())
             quiet += [test for test in decision.tests if not busy[test.channels].any()]

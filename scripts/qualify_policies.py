@@ -1,5 +1,6 @@
 """Measure the policies against the optimum, against the paper, and against their promises. See docs/policies.md."""
 
+import dataclasses
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -7,11 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from sdr_sense import Controller, Problem
-from sdr_sense.engine.loop import Sensor
-from sdr_sense.engine.source import open_source
+from sdr_sense import Controller, Decision, Problem
+from sdr_sense.engine.loop import Engine
+from sdr_sense.frontends.listening import Measurement, Period
 from sdr_sense.jit import Floats
+from sdr_sense.policies.policy import Groups
 from sdr_sense.policies.registry import PLANNERS
+from sdr_sense.radios.opening import open_source
 from sdr_sense.settings.reading import Table
 from sdr_sense.settings.units import from_db
 from sdr_sense.study.evaluate import Row, evaluate, open_executor
@@ -89,13 +92,19 @@ def bounded_misses(front_end: str, policy: str, error_db: float, intervals: int)
     }
     layers["sensing"] |= {"max_miss": 0.01, "noise_uncertainty_db": 1.0, "penalty": 2.0}  # so that the bound binds
     source = open_source([layers])
-    assert source.scene is not None
     missed = tested = found = vacant = 0
-    with Sensor(source) as sensor:
+    with Engine(source) as sensor:
         measure = sensor.front_end.measure
-        sensor.front_end.measure = lambda groups: measure(groups) * from_db(error_db)  # type: ignore[method-assign]
-        for decision in sensor.decisions():
-            busy = source.scene.active(decision.seq)
+
+        def with_error(groups: Groups, so_far: Period) -> Measurement:
+            measured = measure(groups, so_far)
+            return dataclasses.replace(measured, energies=measured.energies * from_db(error_db))
+
+        sensor.front_end.measure = with_error  # type: ignore[method-assign]
+        for decision in sensor.messages():
+            assert isinstance(decision, Decision)
+            busy = source.radio.truly_busy(decision.seq)
+            assert busy is not None
             missed += int(busy[decision.idle].sum())
             tested += int(busy[list({i for test in decision.tests for i in test.channels})].sum())
             found, vacant = found + int((~busy[decision.idle]).sum()), vacant + int((~busy).sum())

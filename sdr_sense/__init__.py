@@ -9,14 +9,25 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from sdr_sense.engine.controller import Controller, Outcome
+    from sdr_sense.engine.sensor import Sensor
     from sdr_sense.errors import InputError
     from sdr_sense.model.problem import Problem
     from sdr_sense.stream.async_subscriber import AsyncSubscriber
-    from sdr_sense.stream.messages import Decision
+    from sdr_sense.stream.messages import Decision, Withdrawal
     from sdr_sense.stream.subscriber import Subscriber
 
 __version__ = "0.1.0"
-__all__ = ["AsyncSubscriber", "Controller", "Decision", "InputError", "Outcome", "Problem", "Subscriber"]
+__all__ = [
+    "AsyncSubscriber",
+    "Controller",
+    "Decision",
+    "InputError",
+    "Outcome",
+    "Problem",
+    "Sensor",
+    "Subscriber",
+    "Withdrawal",
+]
 
 _HOMES = {
     "AsyncSubscriber": "stream.async_subscriber",
@@ -25,7 +36,9 @@ _HOMES = {
     "InputError": "errors",
     "Outcome": "engine.controller",
     "Problem": "model.problem",
+    "Sensor": "engine.sensor",
     "Subscriber": "stream.subscriber",
+    "Withdrawal": "stream.messages",
 }
 
 

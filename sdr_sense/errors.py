@@ -11,3 +11,7 @@ class RunError(RuntimeError):
 
 class RadioFault(RunError):
     """A physical radio stopped working. Once a run has begun, the sensor reports this and reconnects."""
+
+
+class Stopped(Exception):
+    """The run was asked to stop, or its input ended, while it waited. This is no failure."""

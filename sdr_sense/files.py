@@ -5,6 +5,7 @@ import csv
 import io
 import os
 import re
+import select
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -106,3 +107,13 @@ def csv_text(records: Sequence[Mapping[str, object]]) -> str:
 def write_csv(path: Path, records: Sequence[Mapping[str, object]]) -> None:
     """Write ``csv_text`` atomically."""
     write_text(path, csv_text(records))
+
+
+def write_all(descriptor: int, data: bytes | memoryview) -> None:
+    """Write to a file descriptor, past any buffer or lock of Python's. It may have been left non-blocking."""
+    left = memoryview(data).cast("B")
+    while left:
+        try:
+            left = left[os.write(descriptor, left) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])

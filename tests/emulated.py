@@ -16,16 +16,15 @@ import pytest
 import zmq
 from support import ROOT
 
-from sdr_sense.engine.source import open_live_radio
 from sdr_sense.errors import RunError
 from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.radios.live.pluto import load_libraries
 from sdr_sense.radios.live.soapy_library import listed, load_library
+from sdr_sense.radios.opening import open_live_radio
 from sdr_sense.settings.schema import RadioSettings
 
 EMULATORS = ROOT / "hardware" / "emulators"
 BAND = ChannelPlan.even(915e6, 8, 50e3)
-PATIENCE_S = 60
 _request = runpy.run_path(EMULATORS / "control.py")["request"]
 _build = runpy.run_path(EMULATORS / "soapy_build.py")
 
@@ -112,7 +111,7 @@ def level_db(samples, rate_hz, offset_hz, width_hz=BAND.channel_width_hz):
 def fresh(radio, count=4096):
     """Samples from now on that the radio has no doubts about. A stall of this machine can spoil a few blocks."""
     for _ in range(20):
-        block = radio.receive(count, time.monotonic() if radio.traits.live else 0.0)
+        block = radio.receive(count, time.monotonic() if radio.traits.has_connector else 0.0)
         if not block.flags:
             return block.samples
     raise AssertionError(f"every block had {block.flags}")
@@ -121,15 +120,6 @@ def fresh(radio, count=4096):
 def judged(decision):
     """Whether nothing, not even lateness, spoiled a decision."""
     return set(decision.flags) <= {"uncalibrated", "noise_jump"}
-
-
-def wait_for(condition, what="the condition"):
-    """Poll until the condition returns something true, and return that."""
-    deadline_s = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
-        assert time.monotonic() < deadline_s, f"gave up waiting for {what}"
-        time.sleep(0.01)
-    return result
 
 
 def until(decisions, condition, most=200):

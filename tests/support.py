@@ -1,29 +1,38 @@
 """Helpers that the tests share."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
+from hypothesis import strategies as st
 
 from sdr_sense import Problem
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.cli.parser import build_parser
-from sdr_sense.engine.loop import Sensor
-from sdr_sense.engine.source import open_source
+from sdr_sense.engine.loop import Engine
 from sdr_sense.model.terms import detector_of, stakes_of
 from sdr_sense.policies.plan import pack, rate_groups
+from sdr_sense.radios.opening import open_source
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 DATA = ROOT / "tests" / "data"
 COMMAND = [sys.executable, "-m", "sdr_sense"]
+ORIGINS = {"simulated", "replay"}
+JSON_VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=8), inner, max_size=3),
+    max_leaves=4,
+)
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the shared test material is not beside the checkout")
 
 
@@ -80,12 +89,12 @@ def carrier(count, rate_hz, offset_hz, power):
 def sensor_for(*args):
     """A sensor in this process, unpaced and unpublished unless the arguments of `run` say otherwise."""
     parsed = build_parser().parse_args(["run", "--publish", "none", "--no-pace", *map(str, args)])
-    return Sensor(open_source(settings_layers(parsed)))
+    return Engine(open_source(settings_layers(parsed)))
 
 
 def sense(*args):
     with sensor_for(*args) as sensor:
-        return list(sensor.decisions())
+        return list(sensor.messages())
 
 
 def states(decisions):
@@ -94,7 +103,7 @@ def states(decisions):
 
 def essence(decisions):
     """All of each decision that does not depend on when it was made."""
-    return [(d.seq, d.start_s, d.sensed_s, d.states, d.p_idle, d.tests, d.flags) for d in decisions]
+    return [(d.seq, d.start_s, d.sensed_s, d.states, d.p_idle, d.tests, set(d.flags) - ORIGINS) for d in decisions]
 
 
 @contextmanager
@@ -106,7 +115,8 @@ def running(*args, command=COMMAND, **options):
         yield process
     finally:
         process.kill()
-        process.communicate()
+        with suppress(OSError):
+            process.__exit__(None, None, None)
 
 
 @contextmanager
@@ -138,3 +148,28 @@ def best_utility(problem):
             sums[within] = np.maximum(sums[within], fewer[within ^ mask] + utility)
         best = max(best, (problem.horizon - k) * sums[-1])
     return best
+
+
+def wait_for(condition, what="the condition", patience_s=60):
+    """Poll until the condition returns something true, and return that."""
+    deadline_s = time.monotonic() + patience_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, f"gave up waiting for {what}"
+        time.sleep(0.01)
+    return result
+
+
+@contextmanager
+def full_pipe():
+    """The writing end of a pipe that is full, and that nobody reads."""
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    with suppress(BlockingIOError):
+        while True:
+            os.write(writer, b"\n" * 512)
+    os.set_blocking(writer, True)
+    try:
+        yield writer
+    finally:
+        os.close(reader)
+        os.close(writer)

@@ -11,7 +11,7 @@ from sdr_sense.settings.reading import load_settings, read_toml, setting_names
 from sdr_sense.settings.schema import Settings
 
 LAYERS = [
-    *("errors", "files", "kernel_cache", "jit", "plotting", "settings"),
+    *("errors", "files", "spool", "kernel_cache", "jit", "plotting", "settings"),
     *("model", "stream", "policies", "dsp", "recordings", "radios", "detectors", "calibration", "frontends", "engine"),
     *("study", "dashboard", "report", "cli", "__main__"),
 ]
@@ -27,6 +27,38 @@ def test_each_layer_imports_only_from_those_above_it():
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for package, layer, *_ in (f"{prefix}{alias.name}.".split(".") for alias in node.names):
                     assert package != "sdr_sense" or layer in [*allowed, "__version__"], f"{path} imports {layer}"
+
+
+def modules():
+    return {
+        path.relative_to(ROOT / "sdr_sense"): ast.parse(path.read_text()) for path in ROOT.glob("sdr_sense/**/*.py")
+    }
+
+
+def test_nothing_outside_radios_asks_what_kind_of_radio_it_has():
+    """Outside, the only radios that can be named are the interface and the recording wrapper."""
+    known = {f"sdr_sense.radios.{name}" for name in ("base", "clock", "opening", "recorded")}
+    for path, tree in modules().items():
+        for node in ast.walk(tree) if path.parts[0] != "radios" else ():
+            place = f"{path}:{getattr(node, 'lineno', 0)}"
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("sdr_sense.radios"):
+                assert node.module in known, place
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "type", "hasattr", "getattr"):
+                assert "radio" not in ast.unparse(node).lower(), place
+            if isinstance(node, ast.Attribute):  # taking the setting apart would tell the kind too
+                assert not ast.unparse(node.value).endswith("radio.device"), place
+
+
+def test_no_module_uses_private_names_of_another_class_or_module():
+    named_tuple_methods = {"_replace", "_asdict"}
+    for path, tree in modules().items():
+        assert not any(re.match("_[a-z]", part) for part in path.parts), path
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr):
+                own = ast.unparse(node.value) in ("self", "cls", "super()")
+                assert own or node.attr in named_tuple_methods, f"{path}:{node.lineno}"
+            if isinstance(node, ast.ImportFrom):
+                assert not any(re.match("_[a-zA-Z]", alias.name) for alias in node.names), f"{path}:{node.lineno}"
 
 
 @pytest.mark.parametrize(

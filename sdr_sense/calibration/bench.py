@@ -11,9 +11,7 @@ import numpy as np
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats
 from sdr_sense.model.channels import ChannelPlan
-from sdr_sense.radios.base import Radio
-from sdr_sense.radios.sim.radio import SimRadio
-from sdr_sense.radios.sim.scene import Scene, Source
+from sdr_sense.radios.base import Generator, Radio
 from sdr_sense.settings.units import format_hz, from_db
 
 Prompt = Callable[[str], None]
@@ -136,21 +134,18 @@ class TransmitterBench(Bench):
         time.sleep(_TX_SETTLE_S)  # a second radio does not know when the first one looks
 
 
-class SimBench(Bench):
-    """A load and a generator for the simulated radio. Like real ones, they tell the calibration nothing."""
+class BuiltInBench(Bench):
+    """The load and the generator that come with a radio. Like separate ones, they tell the calibration nothing."""
 
-    def __init__(self, band: ChannelPlan, radio: SimRadio, has_signal: bool) -> None:
-        super().__init__(band, lambda _: None)
+    def __init__(self, plan: ChannelPlan, generator: Generator, has_signal: bool) -> None:
+        super().__init__(plan, lambda _: None)
         self.has_signal = has_signal
-        self._radio, self._scene = radio, radio.scene
+        self._generator = generator
 
     def terminate(self) -> None:
-        self._connect([])
+        self._generator.terminate()
 
     def place(self, channel: int) -> None:
-        noise = self._scene.noise_per_hz * self._band.channel_width_hz
-        power = noise * from_db(SIM_SIGNAL_OVER_NOISE_DB + self.backoff_db)
-        self._connect([Source(float(self._band.centers_hz[channel]), 0.0, power, "carrier")])
-
-    def _connect(self, sources: list[Source]) -> None:
-        self._radio.connect(Scene(sources, self._scene.noise_per_hz, self._scene.epoch_s, self._scene.seed))
+        width_db_hz = 10 * math.log10(self._band.widths_hz[channel])
+        level_db_hz = width_db_hz + SIM_SIGNAL_OVER_NOISE_DB + self.backoff_db
+        self._generator.send_carrier(float(self._band.centers_hz[channel]), level_db_hz)

@@ -3,26 +3,21 @@
 import argparse
 import signal
 import sys
-from collections.abc import Callable
 from contextlib import ExitStack
 
 from msgspec.structs import replace
 
 from sdr_sense.calibration import procedure
-from sdr_sense.calibration.bench import Bench, ManualBench, Prompt, SimBench, TransmitterBench
+from sdr_sense.calibration.bench import Bench, BuiltInBench, ManualBench, Prompt, TransmitterBench
 from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, save
 from sdr_sense.cli.options import settings_layers, stop_on_signals
 from sdr_sense.cli.progress import progress_display
 from sdr_sense.engine.assembly import build_front_end, conditions
-from sdr_sense.engine.source import Source, open_live_radio, open_source
-from sdr_sense.errors import InputError, RunError
+from sdr_sense.errors import InputError, RunError, Stopped
 from sdr_sense.files import require_writable
 from sdr_sense.frontends.probes import probe_for
-from sdr_sense.frontends.sampler import Sampler, Stopped
-from sdr_sense.frontends.tuning import nominal_gain_db
-from sdr_sense.radios.live.base import LiveRadio
-from sdr_sense.radios.sim.radio import SimRadio
+from sdr_sense.radios.opening import Source, open_live_radio, open_source
 from sdr_sense.settings.reading import nest
 from sdr_sense.settings.schema import RadioSettings
 
@@ -38,9 +33,9 @@ def main(args: argparse.Namespace) -> None:
     should_stop = stop_on_signals()
     try:
         with progress_display() as progress:
-            source = open_source([*settings_layers(args), *_OVERRIDES])
-            wiring: Prompt = _ask if source.radio.traits.live and not args.yes else lambda _: None
-            result = run_bench(source, wiring, progress, should_stop)
+            source = open_source([*settings_layers(args), *_OVERRIDES], should_stop)
+            wiring: Prompt = _ask if source.radio.traits.has_connector and not args.yes else lambda _: None
+            result = run_bench(source, wiring, progress)
     except (Stopped, KeyboardInterrupt):
         raise RunError(f"interrupted; {args.out} was not touched") from None
     report = _report(result.calibration, source)
@@ -51,41 +46,37 @@ def main(args: argparse.Namespace) -> None:
     print(f"{report}\nWrote {args.out} and {plot}.")
 
 
-def run_bench(
-    source: Source, prompt: Prompt, progress: procedure.Progress, should_stop: Callable[[], bool] = lambda: False
-) -> procedure.Result:
+def run_bench(source: Source, prompt: Prompt, progress: procedure.Progress) -> procedure.Result:
     """Calibrate a source, and close it. Every transmitter is switched off on the way out."""
     settings, radio = source.settings, source.radio
     with ExitStack() as radios:
         radios.enter_context(radio)
         bench = _bench(source, prompt, radios)
         bench.terminate()
-        if (
-            isinstance(radio, LiveRadio) and settings.radio.gain_db is None
-        ):  # a load says nothing of the headroom needed
-            radio.tune(source.band.center_hz)
-            settings = replace(settings, radio=replace(settings.radio, gain_db=nominal_gain_db(radio)))
-        # A calibration holds for any interval, but a front end is built for one.
-        interval_s = max(source.interval_s, 10.0) if radio.traits.live else source.interval_s
-        source = Source(radio, settings, source.band, interval_s, source.scene)
-        front = build_front_end(source, Sampler(radio, False, should_stop))
-        budget_s = min(settings.calibration.signal_s, 0.9 * radio.traits.duration_s)
+        if settings.radio.gain_db is None:  # a load says nothing of the headroom needed
+            gain_db = radio.nominal_gain_db(source.plan.center_hz)
+            settings = replace(settings, radio=replace(settings.radio, gain_db=gain_db))
+        # A calibration holds for any interval, but a front end is built for one, with room for the radio's delays.
+        interval_s = max(source.interval_s, 10.0) if radio.traits.has_connector else source.interval_s
+        source = Source(radio, settings, source.plan, interval_s)
+        front = build_front_end(source)
+        budget_s = min(settings.calibration.signal_s, 0.9 * radio.preview_s())
         return procedure.calibrate(
             probe_for(front), bench, conditions(source, front), budget_s, settings.calibration.signal_dbm, progress
         )
 
 
 def _bench(source: Source, prompt: Prompt, radios: ExitStack) -> Bench:
-    settings, radio, band = source.settings.calibration, source.radio, source.band
+    settings, radio, band = source.settings.calibration, source.radio, source.plan
     analog, signal_name = source.settings.sensing.front_end == "analog", (settings.signal or "").lower()
-    if isinstance(radio, SimRadio):
-        return SimBench(band, radio, signal_name != "none")
+    if radio.generator is not None:
+        return BuiltInBench(band, radio.generator, signal_name != "none")
     if signal_name in ("", "none"):
-        if radio.traits.live and not signal_name:
+        if radio.traits.has_connector and not signal_name:
             choices = "manual or another radio" if analog else "tx, manual or another radio"
             print(f"Measuring noise only. For responses too, give --signal: {choices}.", file=sys.stderr)
         return Bench(band, prompt)
-    if not radio.traits.live:
+    if not radio.traits.has_connector:
         raise InputError("a recording gives noise only; leave --signal out")
     if signal_name == "manual":
         return ManualBench(band, prompt, _ask)

@@ -7,7 +7,7 @@ import threading
 
 from sdr_sense.dashboard.monitor import Monitor
 from sdr_sense.dashboard.server import Server
-from sdr_sense.stream.subscriber import Subscriber
+from sdr_sense.stream.diagnosis import ExplainingSubscriber
 
 _POLL_S = 0.1
 _log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ def main(args: argparse.Namespace) -> None:
         signal.signal(number, signal.default_int_handler)
     monitor = Monitor()
     with (
-        Subscriber(args.endpoint, sensor_key=args.sensor_key, secret_key=args.secret_key, skip_backlog=False) as stream,
+        ExplainingSubscriber(args.endpoint, sensor_key=args.sensor_key, secret_key=args.secret_key) as stream,
         Server(args.host, args.port, monitor) as server,
     ):
         threading.Thread(target=server.serve_forever, args=(_POLL_S,), daemon=True).start()

@@ -10,13 +10,12 @@ import numpy as np
 
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.dsp.quality import defects
-from sdr_sense.engine.source import Source, open_source
 from sdr_sense.errors import RunError
-from sdr_sense.frontends.sampler import Sampler
-from sdr_sense.frontends.tuning import Window, choose_gain, plan_windows, tune
-from sdr_sense.radios.live.pluto import load_libraries
-from sdr_sense.radios.live.soapy_library import listed, load_library
-from sdr_sense.settings.reading import load_settings, nest
+from sdr_sense.frontends.tuning import plan_windows, tune
+from sdr_sense.model.channels import Window
+from sdr_sense.radios.base import Radio
+from sdr_sense.radios.opening import Source, describe_libraries, open_source
+from sdr_sense.settings.reading import load_settings
 from sdr_sense.settings.units import format_hz, format_s
 
 _PROBE_HZ = 915e6  # in the range of every common radio
@@ -35,42 +34,31 @@ class _Report:
 
 def main(args: argparse.Namespace) -> None:
     layers, report = settings_layers(args), _Report()
-    kind = load_settings(layers).radio.device.partition(":")[0].lower()
-    report.line("libraries", _libraries(kind))
-    source = open_source(layers if kind == "file" else [nest("band.center_hz", _PROBE_HZ), *layers])
+    report.line("libraries", describe_libraries(load_settings(layers).radio.device))
+    source = open_source(layers, fallback_center_hz=_PROBE_HZ)
     with source.radio as radio:
-        sampler, band = Sampler(radio, paced=False), source.band
+        band = source.plan
         may_hop = source.settings.sensing.front_end != "digital"
         windows = plan_windows(radio, band, source.settings.radio, may_hop)
         visits = [partial(tune, radio, window.center_hz, band.channel_width_hz) for window in windows]
-        choose_gain(sampler, source.settings.radio.gain_db, visits)
+        radio.choose_gain(source.settings.radio.gain_db, visits)
         report.line(
             "radio",
             f"{source.settings.radio.device} at {format_hz(radio.sample_rate_hz)} and {radio.gain_db:g} dB of gain; "
             f"{format_hz(band.span_hz)} around {format_hz(band.center_hz)} takes {len(windows)} window(s)",
         )
-        _throughput(report, sampler)
-        _retuning(report, sampler, source, windows)
-        _headroom(report, sampler, windows)
+        _throughput(report, radio)
+        _retuning(report, radio, source, windows)
+        _headroom(report, radio, windows)
     if report.failures:
         raise RunError(f"{report.failures} check(s) failed")
 
 
-def _libraries(kind: str) -> str:
-    if kind == "pluto":
-        adi, iio = load_libraries()
-        return f"pyadi-iio {adi.__version__}, libiio {iio.version[0]}.{iio.version[1]}"
-    if kind == "soapy":
-        return f"SoapySDR {load_library().SoapySDR_getLibVersion().decode()}, {len(listed('Modules'))} module(s)"
-    return "this radio needs none"
-
-
-def _throughput(report: _Report, sampler: Sampler) -> None:
-    radio = sampler.radio
-    count = max(64, int(min(0.05, radio.traits.duration_s) * radio.sample_rate_hz))
-    sampler.raw(64)
+def _throughput(report: _Report, radio: Radio) -> None:
+    count = max(64, int(min(0.05, radio.preview_s()) * radio.sample_rate_hz))
+    radio.look(64)
     began_s = time.monotonic()
-    spoiled = sum(bool(sampler.raw(count).flags) for _ in range(_BLOCKS))
+    spoiled = sum(bool(radio.look(count).flags) for _ in range(_BLOCKS))
     share = _BLOCKS * count / (time.monotonic() - began_s) / radio.sample_rate_hz
     finding = f"{share * radio.sample_rate_hz / 1e6:.3g} MS/s, {share:.0%} of the sample rate"
     finding += f"; {spoiled} of {_BLOCKS} blocks had an overflow or a gap"
@@ -82,15 +70,14 @@ def _throughput(report: _Report, sampler: Sampler) -> None:
     report.line("throughput", finding, advice, fatal=spoiled == _BLOCKS)
 
 
-def _retuning(report: _Report, sampler: Sampler, source: Source, windows: list[Window]) -> None:
-    radio = sampler.radio
-    if not radio.traits.live:
+def _retuning(report: _Report, radio: Radio, source: Source, windows: list[Window]) -> None:
+    block_s = radio.costs([lambda: None]).overhead_s
+    if not (radio.traits.can_tune and block_s):  # it takes no time
         return
     centers_hz = [window.center_hz for window in windows]
     if len(centers_hz) == 1:
         centers_hz.append(centers_hz[0] + radio.sample_rate_hz / 2)
-    block_s = sampler.costs([lambda: None]).overhead_s
-    hop_s = sampler.costs([partial(tune, radio, hz, source.band.channel_width_hz) for hz in centers_hz]).overhead_s
+    hop_s = radio.costs([partial(tune, radio, hz, source.plan.channel_width_hz) for hz in centers_hz]).overhead_s
     slots = 2 * len(windows)  # a plan spends at most half of the interval on tests
     needed_s = slots * ((hop_s if len(windows) > 1 else block_s) + 5e-4)
     advice = None
@@ -99,13 +86,12 @@ def _retuning(report: _Report, sampler: Sampler, source: Source, windows: list[W
     report.line("retune", f"{format_s(hop_s)} from a retune to fresh samples; {format_s(block_s)} without one", advice)
 
 
-def _headroom(report: _Report, sampler: Sampler, windows: list[Window]) -> None:
-    radio = sampler.radio
-    count = max(64, int(min(0.01, radio.traits.duration_s) * radio.sample_rate_hz))
+def _headroom(report: _Report, radio: Radio, windows: list[Window]) -> None:
+    count = max(64, int(min(0.01, radio.preview_s()) * radio.sample_rate_hz))
     peaks, powers, found = [], [], set()
     for window in windows * math.ceil(_BLOCKS / len(windows)):
         radio.tune(window.center_hz)
-        samples = sampler.raw(count).samples
+        samples = radio.look(count).samples
         found.update(defects(samples, radio.traits.clip_level))
         peaks.append(float(np.abs(samples.view(np.float32)).max()))
         powers.append(float(np.var(samples)))

@@ -53,9 +53,16 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help="settings; options override them")
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any other setting")
     add = parser.add_argument_group("radio").add_argument
-    add("--radio", dest="radio.device", metavar="RADIO", help="sim (default), file:PATH, pluto:URI or soapy:driver=...")
+    add(
+        "--radio",
+        dest="radio.device",
+        metavar="RADIO",
+        help="sim (default), file:PATH, file:-, pluto:URI or soapy:ARGS",
+    )
     add("--sample-rate", dest="radio.sample_rate_hz", metavar="HZ", help="default: chosen from the band")
-    add("--format", dest="radio.format", metavar="NAME", help="of a bare file: cu8, ci8, ci16_le, cf32_le, ...")
+    add(
+        "--format", dest="radio.format", metavar="NAME", help="of a bare file or stdin: cu8, ci8, ci16_le, cf32_le, ..."
+    )
     add("--gain", dest="radio.gain_db", metavar="DB", help="the receiver's gain (default: chosen at start)")
     add = parser.add_argument_group("band and sensing").add_argument
     add("--center", dest="band.center_hz", metavar="HZ", help="the band's centre, such as 915M or 2.4GHz")
@@ -80,6 +87,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
+    add("--events", dest="run.events", metavar="PATH", help="append every decision and withdrawal, as lines of JSON")
     add("--json", action="store_true", help="one decision a line on stdout, and nothing else there")
     add = parser.add_argument_group("stream").add_argument
     add("--publish", dest="stream.publish", metavar="ENDPOINT", help=f"default {_ENDPOINT}; none opens no socket")
@@ -139,7 +147,7 @@ def _dashboard(parser: argparse.ArgumentParser) -> None:
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("log", type=Path, metavar="LOG.jsonl", help="from run --json or listen --json; - is stdin")
+    parser.add_argument("log", type=Path, metavar="LOG.jsonl", help="from --json or --events; - is stdin")
     parser.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
     parser.add_argument("--annotate", metavar="RECORDING", help="also write SigMF annotations for this recording")
     add = parser.add_argument_group("a recording whose metadata does not say").add_argument

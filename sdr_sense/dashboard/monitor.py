@@ -10,7 +10,7 @@ from itertools import islice
 
 from sdr_sense.stream.messages import Decision, GroupTest, Status
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, Grid, Occupancy
-from sdr_sense.stream.subscriber import Health
+from sdr_sense.stream.trust import Health
 
 STATES = ("waiting", "starting", "running", "fault", "stalled", "stopped", "silent")
 HISTORY_INTERVALS = 150

@@ -1,23 +1,46 @@
 """The noise floor of one tuned window."""
 
 import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv
 
 from sdr_sense.detectors.passband import RINGS, common_gain, fit_passband
-from sdr_sense.detectors.tracker import MIN_LOOKS, Columns, FloorTracker
+from sdr_sense.detectors.tracker import Columns, FloorTracker
 from sdr_sense.dsp.filterbank import Welch, band_means
-from sdr_sense.frontends.base import REFIT_INTERVALS, FrontEnd
-from sdr_sense.frontends.tuning import Window
-from sdr_sense.jit import Floats, fast_kernel
+from sdr_sense.jit import Floats, Samples, fast_kernel
 from sdr_sense.settings.units import from_db
 
+REFIT_INTERVALS = 4
 _FEWEST_LOOKS, _MOST_LOOKS = 32, 256
 _NEAR_S, _FAR_S = 2.0, 60.0  # how far a recording is read ahead
 _GAP_SHARE, _GAP_DEPTH = 0.08, 0.45  # of a channel; of the level around it
 _DIP = 0.75
 _DROPOUT = 0.1
+
+Looks = Callable[[int, int, int, float], Iterable[Samples]]
+"""Gives looks for a survey: their samples each, how many are wanted, how many are enough, and over what time."""
+
+
+class FloorRules(NamedTuple):
+    """What the settings and the radio say of the noise."""
+
+    min_snr: float
+    fixed_dbfs: float | None
+    patience: float
+    """For how many refits a jump of the floor is held."""
+    quantum: float
+
+
+class Reading(NamedTuple):
+    """What one spectrum says of the floor."""
+
+    dip: float
+    """The factor by which the floor lies lower right now, or NaN if there is a doubt."""
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 class WindowFloor:
@@ -27,12 +50,11 @@ class WindowFloor:
     Floors are spectral densities, scaled as ``Welch`` scales them.
     """
 
-    def __init__(self, front: FrontEnd, welch: Welch, window: Window) -> None:
-        sampler, min_snr, fixed_dbfs = front.sampler, front.min_snr, front.settings.noise.floor_dbfs
-        self._sampler, self._welch, self._min_snr = sampler, welch, min_snr
-        rate_hz, width_hz = welch.rate_hz, front.band.channel_width_hz
-        offsets_hz = front.band.centers_hz[window.channels] - window.center_hz
-        self._calibrated = None if front.effective is None else front.effective.heard[window.channels]
+    def __init__(
+        self, welch: Welch, offsets_hz: Floats, width_hz: float, rules: FloorRules, calibrated: Floats | None
+    ) -> None:
+        rate_hz, min_snr, fixed_dbfs = welch.rate_hz, rules.min_snr, rules.fixed_dbfs
+        self._welch, self._min_snr, self._calibrated = welch, min_snr, calibrated
         self.shift = 1.0
         """The latest noise over the calibrated noise."""
         if self._calibrated is None:
@@ -54,7 +76,7 @@ class WindowFloor:
         self._shape = welch.independent_samples(cell_hz)
         self._median = float(gammaincinv(self._shape, 0.5) / self._shape)
         self._dip = min(_DIP, math.exp(-6 / math.sqrt(self._shape * self.cells)))
-        self._quantisation = sampler.radio.traits.quantum**2 / 6
+        self._quantisation = rules.quantum**2 / 6
         # Enough looks that three standard errors are an eighth of the weakest signal's step.
         self._wanted_looks = wanted = (1.2 * 3 * 8 / math.log1p(min_snr)) ** 2 / self._shape
         self._looks = int(min(max(wanted, _FEWEST_LOOKS), _MOST_LOOKS))
@@ -63,19 +85,21 @@ class WindowFloor:
             Columns(self.cells, self._shape),
             Columns(len(gaps_hz), welch.independent_samples(_GAP_SHARE * width_hz)),
         )
-        self._tracker = FloorTracker(columns, self._looks, min_snr, self._fit, front.patience, refits)
+        self._tracker = FloorTracker(columns, self._looks, min_snr, self._fit, rules.patience, refits)
         self._fixed = fixed_dbfs is not None
         self.channels: Floats | None = None
         """Each channel's floor, or None while it is not known."""
         if fixed_dbfs is not None:
             self.channels = np.full(len(offsets_hz), from_db(fixed_dbfs) * rate_hz / width_hz)
 
-    def survey(self) -> Floats:
-        """The quiet level of each cell, or NaN if no samples were usable."""
-        duration_s = self._sampler.radio.traits.duration_s
-        levels = self._levels(min(duration_s, _NEAR_S))
+    def survey(self, looks: Looks, preview_s: Callable[[], float]) -> Floats:
+        """The quiet level of each cell, or NaN if no samples were usable or the floor is stated."""
+        if self._fixed:
+            return np.full(self.survey_size, np.nan)
+        duration_s = preview_s()
+        levels = self._levels(looks, min(duration_s, _NEAR_S))
         if _NEAR_S < duration_s < math.inf:  # the first seconds may all be one transmission, or one gap
-            far = self._levels(min(duration_s, _FAR_S))
+            far = self._levels(looks, min(duration_s, _FAR_S))
             levels = np.where(np.isnan(levels) | (far * (1 + self._min_snr) ** 0.8 < levels), far, levels)
         return levels
 
@@ -86,29 +110,23 @@ class WindowFloor:
         band_means(self._welch.spectrum(np.zeros(self._welch.samples, np.complex64)), *self._edges)
         self._publish()
 
-    def observe(self, spectrum: Floats) -> float:
-        """Remember a spectrum, and return the factor by which the floor lies lower right now.
+    def observe(self, spectrum: Floats) -> Reading:
+        """Remember a spectrum, and say whether the floor holds for it.
 
-        A strong signal can compress a receiver, which lowers noise and weak signals alike. The factor is NaN, and
-        a flag is raised, if the floor is unknown or the samples are far too weak to be noise.
+        A strong signal can compress a receiver, which lowers noise and weak signals alike.
         """
         if self._fixed:
-            return 1.0
+            return Reading(1.0)
         look = band_means(spectrum, *self._edges)
         self._tracker.add(look)
         look = look[: self.cells]
         if self._tracker.floor is None:
-            self._sampler.flags.add("warming_up")
-            return math.nan
-        if self._tracker.holding:
-            self._sampler.flags.add("noise_jump")
-        ratio = 1.0  # unless half of the cells are low, which is rare and quick to count
+            return Reading(math.nan, ("warming_up",))
+        notes = ("noise_jump",) if self._tracker.holding else ()
+        dip = 1.0  # unless half of the cells are low, which is rare and quick to count
         if 2 * _count_below(look, self._tracker.floor, self._dip * self._median) > self.cells:
-            ratio = float(np.median(look / self._tracker.floor)) / self._median
-        if ratio < _DROPOUT:
-            self._sampler.flags.add("dropout")
-            return math.nan
-        return ratio
+            dip = float(np.median(look / self._tracker.floor)) / self._median
+        return Reading(math.nan, ("dropout",), notes) if dip < _DROPOUT else Reading(dip, (), notes)
 
     def refit(self) -> None:
         """Update the floor from the latest spectra."""
@@ -138,19 +156,11 @@ class WindowFloor:
         self.shift = common_gain(levels / self._calibrated, scatter)
         return np.minimum(self._calibrated * self.shift, levels * (1 + 3 * scatter))
 
-    def _levels(self, span_s: float) -> Floats:
-        welch = self._welch
-        look_s = welch.samples / welch.rate_hz
-        count = max(1, min(self._looks, int(span_s / look_s)))
-        run = 1
-        if self._sampler.radio.traits.live:  # each block is dear, so it is cut into several looks
-            count, run = MIN_LOOKS, math.ceil(min(self._wanted_looks, self._looks) / MIN_LOOKS)
-        blocks = (
-            self._sampler.look(run * welch.samples, t) for t in np.linspace(0, max(0, span_s - look_s), count).tolist()
-        )
-        parts = (part for block in blocks if block is not None for part in block.reshape(run, -1))
-        looks = [band_means(welch.spectrum(part), *self._edges) for part in parts]
-        return self._tracker.summarise(np.array(looks)) if looks else np.full(self.survey_size, np.nan)
+    def _levels(self, looks: Looks, span_s: float) -> Floats:
+        enough = math.ceil(min(self._wanted_looks, self._looks))
+        blocks = looks(self._welch.samples, self._looks, enough, span_s)
+        levels = [band_means(self._welch.spectrum(block), *self._edges) for block in blocks]
+        return self._tracker.summarise(np.array(levels)) if levels else np.full(self.survey_size, np.nan)
 
 
 @fast_kernel

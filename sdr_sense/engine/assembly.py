@@ -1,105 +1,139 @@
-"""Building the front end for a source, with its calibration if it has one."""
+"""Building the front end and the controller for a source, with its calibration and its recording's session."""
 
 import logging
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from msgspec.structs import replace
+import msgspec
+import numpy as np
 
 from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, Conditions, load, parse, require_fit
-from sdr_sense.engine.source import Source
+from sdr_sense.engine.controller import Decider
+from sdr_sense.engine.stored import require_sound_windows, stored_tests
 from sdr_sense.errors import InputError
 from sdr_sense.frontends.analog import Analog
-from sdr_sense.frontends.base import FrontEnd
+from sdr_sense.frontends.base import Brief, FrontEnd
 from sdr_sense.frontends.digital import Digital
 from sdr_sense.frontends.filterbank import Filterbank
-from sdr_sense.frontends.sampler import Sampler
+from sdr_sense.jit import Floats
+from sdr_sense.radios.opening import Source, stored_settings
+from sdr_sense.recordings.session import Session
 
-_FRONT_ENDS: dict[str | None, Callable[..., FrontEnd]] = {
-    "analog": Analog,
-    "digital": Digital,
-    "filterbank": Filterbank,
-}
-_NAMING_KEYS = ("driver", "serial", "addr", "resource", "name", "remote", "uri")
 _log = logging.getLogger(__name__)
 
 
-def build_front_end(source: Source, sampler: Sampler) -> FrontEnd:
+def build_front_end(source: Source) -> FrontEnd:
     """Set the radio up. A calibration made for other settings is refused."""
-    settings, calibration = source.settings, _calibration_for(source)
-    build = _FRONT_ENDS[settings.sensing.front_end]
+    settings, session, calibration = source.settings, source.radio.session, _calibration_for(source)
+    brief = Brief(
+        source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, settings.band.exclude
+    )
+    if session is not None and session.spans_only:
+        require_sound_windows(session.windows, source.plan, source.radio.sample_rate_hz)
+        brief = replace(brief, slots=session.slots, windows=session.windows)
     if calibration is None:
         if settings.sensing.min_signal_dbm is not None:
             raise InputError("sensing.min_signal_dbm needs --calibration")
-        return build(sampler, source.band, source.interval_s, settings, None)
+        return _front_end(source, brief)
     if settings.noise.floor_dbfs is not None:
         raise InputError("noise.floor_dbfs and a calibration both state the noise; give one")
     name, made_for = settings.calibration.file or "in the recording", calibration.conditions
     require_fit(made_for, conditions(source), name)
-    if source.radio.traits.live:  # what the run would choose by itself, it takes from the calibration
-        radio = settings.radio
-        if radio.gain_db is None:
-            radio = replace(radio, gain_db=made_for.gain_db)
-        if radio.sample_rate_hz is None and settings.sensing.front_end != "analog":
-            radio = replace(radio, sample_rate_hz=made_for.sample_rate_hz)
-        settings = replace(settings, radio=radio)
-    front = build(sampler, source.band, source.interval_s, settings, effective(calibration, settings.sensing))
+    # What the run would choose by itself, it takes from the calibration.
+    receiver = settings.radio
+    if receiver.gain_db is None:
+        receiver = msgspec.structs.replace(receiver, gain_db=made_for.gain_db)
+    if receiver.sample_rate_hz is None and settings.sensing.front_end != "analog":
+        receiver = msgspec.structs.replace(receiver, sample_rate_hz=made_for.sample_rate_hz)
+    front = _front_end(source, replace(brief, receiver=receiver, effective=effective(calibration, settings.sensing)))
     require_fit(made_for, conditions(source, front), name)
-    if calibration.age_days() > settings.calibration.max_age_days and not _is_recording(source):
+    if calibration.age_days() > settings.calibration.max_age_days and source.radio.identity is not None:
         _log.warning(f"The calibration is {calibration.age_days():.0f} days old. Calibrate again.")
     if front.excluded:
         _log.info(f"Channels {front.excluded} are excluded or cannot be heard, and stay unknown.")
     return front
 
 
+def starting_levels(front: FrontEnd) -> Floats:
+    """The noise survey that a recording carries, or else a new one."""
+    session = front.radio.session
+    if session is not None and (session.spans_only or len(session.survey) == front.survey_size):
+        return np.resize(np.array(session.survey or [None], np.float64), front.survey_size)
+    return front.survey()
+
+
+def build_decider(front: FrontEnd, policy: str) -> Decider:
+    """A controller for a front end, with its kernels compiled."""
+    leaks = front.effective.leaks if front.effective else ()
+    build = partial(Decider, front.problem(), policy, front.slot_mates, front.round_slots, leaks)
+    rehearsal = build()
+    rehearsal.learn(rehearsal.decide(lambda groups: [1.0] * len(groups)))
+    return build(stored=None if front.radio.spans_left() is None else partial(stored_tests, front))
+
+
+def session_of(source: Source, front: FrontEnd, levels: Floats) -> Session:
+    """What a recording of this run must carry."""
+    traits = source.radio.traits
+    return Session(
+        settings=stored_settings(source.settings),
+        survey=levels.tolist(),
+        clip_level=traits.clip_level,
+        quantum=traits.quantum,
+        spans_only=front.isolated_tests or not traits.unbroken,
+        slots=front.slots,
+        windows=list(front.windows),
+        direct_conversion=traits.direct_conversion,
+        costs=front.costs,
+        calibration=msgspec.to_builtins(front.effective.calibration) if front.effective else None,
+        tx_rate_hz=front.tx_rate_hz,
+    )
+
+
 def conditions(source: Source, front: FrontEnd | None = None) -> Conditions:
     """The settings that a calibration depends on: those asked for, and with a front end those that the radio took."""
-    settings, band, live = source.settings, source.band, not _is_recording(source)
-    analog = settings.sensing.front_end == "analog"
+    settings, plan, radio = source.settings, source.plan, source.radio
     asked = Conditions(
-        radio=_identity(settings.radio.device) if live else None,
+        radio=radio.identity,
         front_end=settings.sensing.front_end or "filterbank",
-        center_hz=band.center_hz,
-        channels=band.channels,
-        channel_width_hz=band.channel_width_hz,
-        antenna=(settings.radio.antenna or "default") if source.radio.traits.live else None,
-        if_hz=settings.analog.if_hz if analog else None,
-        tx_gain_db=("default" if settings.analog.tx_gain_db is None else settings.analog.tx_gain_db)
-        if analog
-        else None,
+        center_hz=plan.center_hz,
+        channels=plan.channels,
+        channel_width_hz=plan.channel_width_hz,
+        antenna=radio.antenna,
     )
+    if settings.sensing.front_end == "analog":
+        tx_gain_db = settings.analog.tx_gain_db
+        asked = msgspec.structs.replace(
+            asked, if_hz=settings.analog.if_hz, tx_gain_db="default" if tx_gain_db is None else tx_gain_db
+        )
     if front is None:
         return asked
-    gain_db = source.radio.gain_db if live else settings.radio.gain_db
-    tunings_hz = None if analog else [window.center_hz for window in front.tunings]
-    return replace(asked, sample_rate_hz=source.radio.sample_rate_hz, gain_db=gain_db, tunings_hz=tunings_hz)
+    gain_db = settings.radio.gain_db if radio.identity is None else radio.gain_db
+    tunings_hz = [window.center_hz for window in front.windows] or None
+    return msgspec.structs.replace(asked, sample_rate_hz=radio.sample_rate_hz, gain_db=gain_db, tunings_hz=tunings_hz)
+
+
+def _front_end(source: Source, brief: Brief) -> FrontEnd:
+    match brief.sensing.front_end:
+        case "analog":
+            return Analog(source.radio, brief, source.settings.analog)
+        case "digital":
+            return Digital(source.radio, brief)
+        case _:
+            return Filterbank(source.radio, brief)
 
 
 def _calibration_for(source: Source) -> Calibration | None:
+    session = source.radio.session
     if source.settings.calibration.file is not None:
         return load(Path(source.settings.calibration.file).expanduser())
-    if source.session is None or source.session.calibration is None:
+    if session is None or session.calibration is None:
         return None
-    calibration = parse(source.session.calibration, "the recording's calibration")
+    calibration = parse(session.calibration, "the recording's calibration")
     try:
         require_fit(calibration.conditions, conditions(source), "in the recording")
     except InputError as error:
         _log.info(f"Sensing uncalibrated, because {error}.")
         return None
     return calibration
-
-
-def _is_recording(source: Source) -> bool:
-    return source.scene is None and not source.radio.traits.live
-
-
-def _identity(device: str) -> str:
-    """The part of ``--radio`` that names one radio. A USB address does not: it changes on replugging."""
-    kind, _, address = (part.strip() for part in device.partition(":"))
-    if kind.lower() == "soapy":
-        pairs = sorted(item.replace(" ", "") for item in address.split(","))
-        address = ",".join(pair for pair in pairs if pair.partition("=")[0] in _NAMING_KEYS)
-    elif address.lower().startswith("usb:"):
-        address = "usb"
-    return f"{kind.lower()}:{address}" if address else kind.lower()

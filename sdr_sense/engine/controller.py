@@ -3,23 +3,26 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sdr_sense.engine.gate import admit
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats
 from sdr_sense.model.problem import Problem
-from sdr_sense.model.terms import detector_of, must_listen, stakes_of, with_noise
+from sdr_sense.model.terms import with_noise
 from sdr_sense.policies.adaptive import Adaptive
 from sdr_sense.policies.beliefs import Beliefs
 from sdr_sense.policies.direct import WindowPlanner
-from sdr_sense.policies.evidence import absorb_tests
 from sdr_sense.policies.leaks import Leak, Leaks
-from sdr_sense.policies.plan import Planner, make_plan, pack
+from sdr_sense.policies.planned import Planned
+from sdr_sense.policies.policy import Groups, Policy
 from sdr_sense.policies.registry import ADAPTIVE, planner_named
+from sdr_sense.policies.replay import Replay, StoredTests
 from sdr_sense.policies.revisit import Revisits
-from sdr_sense.policies.verdicts import UNKNOWN, blank_impossible, judge
+from sdr_sense.policies.verdicts import blank_impossible
 from sdr_sense.stream.messages import GroupTest
 
 Measure = Callable[[list[list[int]]], ArrayLike]
@@ -56,13 +59,7 @@ class Controller:
 
     def __init__(self, problem: Problem, policy: str = "greedy") -> None:
         self.problem = problem
-        self._planner: Planner = planner_named("direct" if policy == ADAPTIVE else policy)
-        self._beliefs = Beliefs(problem.idle_prior)
-        self._adaptive = Adaptive(problem, self._beliefs.states) if policy == ADAPTIVE else None
-        self._revisits = Revisits(problem.channels)
-        self._slot_mates: dict[int, Sequence[int]] = {}
-        self._leaks: Leaks | None = None
-        self._unseen = 0
+        self._decider = Decider(problem, policy)
 
     def step(self, measure: Measure) -> Outcome:
         """Sense one interval.
@@ -70,99 +67,82 @@ class Controller:
         ``measure(groups)`` takes a list of groups of channel indices and returns one mean energy for each, in the
         units of the problem's noise. An energy that is NaN, infinite, zero or negative leaves its group unknown.
         """
-        outcome = self._decide(measure)
-        self._learn(outcome)
+        outcome = self._decider.decide(measure)
+        self._decider.learn(outcome)
         return outcome
 
-    def _use_windows(self, windows: Sequence[Sequence[int]]) -> None:
-        """Plan for a filter bank, which measures all channels of a window in one slot."""
-        windows = [[i for i in window if i not in self.problem.excluded] for window in windows]
-        self._planner, self._adaptive = WindowPlanner(windows), None
-        self._slot_mates = {channel: window for window in windows for channel in window}
 
-    def _use_batches(self, round_slots: float) -> None:
-        """Allow for a radio that takes some slots to answer each call of ``measure``."""
-        if self._adaptive is not None:
-            self._adaptive.round_slots = round_slots
+class Decider:
+    """A controller whose learning can wait until the decision is out, and that knows its front end.
 
-    def _use_leaks(self, leaks: Sequence[Leak]) -> None:
-        """Plan around the leaks of a calibrated rig."""
-        self._leaks = Leaks(leaks) if leaks else None
+    Parameters
+    ----------
+    slot_mates
+        For a filter bank, the sets of channels that it measures in one slot.
+    round_slots
+        The slots that the radio takes to answer each call of ``measure``.
+    leaks
+        Those of a calibrated rig.
+    stored
+        The tests that a recording dictates.
+    """
 
-    def _skip(self, intervals: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        policy: str,
+        slot_mates: Sequence[Sequence[int]] | None = None,
+        round_slots: float = 0.0,
+        leaks: Sequence[Leak] = (),
+        stored: StoredTests | None = None,
+    ) -> None:
+        self.problem = problem
+        self.beliefs = Beliefs(problem.idle_prior)
+        self.leaks = Leaks(leaks) if leaks else None
+        self._revisits = Revisits(problem.channels)
+        self._unseen = 0
+        self._policy: Policy
+        if slot_mates is not None:
+            windows = [[channel for channel in mates if channel not in problem.excluded] for mates in slot_mates]
+            self._policy = Planned(WindowPlanner(windows), self.beliefs, self._revisits, windows)
+        elif policy == ADAPTIVE:
+            self._policy = Adaptive(problem, self.beliefs.states, self._revisits, round_slots)
+        else:
+            self._policy = Planned(planner_named(policy), self.beliefs, self._revisits)
+        if stored is not None:
+            self._policy = Replay(stored, self._policy)
+
+    def skip(self, intervals: int) -> None:
         """Let intervals pass unobserved."""
         self._unseen += intervals
 
-    def _decide(self, measure: Measure) -> Outcome:
-        problem, beliefs, clean = self.problem, self._beliefs, None
-        beliefs.predict(1 + self._unseen)
+    def decide(self, measure: Measure) -> Outcome:
+        """Predict, then test for as long as the policy proposes."""
+        problem, policy, clean = self.problem, self._policy, None
+        self.beliefs.predict(1 + self._unseen)
         self._unseen = 0
-        if self._leaks is not None:
-            clean, leaked = self._leaks.expected(beliefs)
+        if self.leaks is not None:
+            clean, leaked = self.leaks.expected(self.beliefs)
             if problem.max_miss is None:  # a bound must hold even if the leak that is expected does not come
                 problem = with_noise(problem, problem.noise + problem.min_signal * leaked)
-        if self._adaptive is None:
-            states, tests, slots = self._follow_plan(measure, problem, clean)
-        else:
-            states, tests, slots = self._adapt(measure, self._adaptive, problem, clean)
-        idle = [i for i, state in enumerate(states) if state == "I"]
-        act = idle if problem.objective == "idle" else [i for i, state in enumerate(states) if state == "B"]
-        return Outcome(states, idle, act, beliefs.idle.tolist(), tests, slots)
+        policy.begin(problem, clean)
+        tests: list[GroupTest] = []
+        while groups := policy.propose():
+            tests += policy.run(groups, partial(_measured, measure))
+        states, idle, targets = admit(policy.verdicts(), doubts=())
+        act = idle if problem.objective == "idle" else targets
+        return Outcome(states, idle, act, self.beliefs.idle.tolist(), tests, math.ceil(policy.slots))
 
-    def _follow_plan(
-        self, measure: Measure, problem: Problem, clean: Floats | None
-    ) -> tuple[str, list[GroupTest], int]:
-        idle = must_listen(problem, self._beliefs.idle)
-        if clean is not None and problem.objective == "idle":
-            idle *= clean
-        plan = self._planner(problem, idle)
-        groups, thresholds, slots = plan.groups, plan.thresholds, plan.slots
-        overdue = self._revisits.pick(groups, problem.horizon - slots)
-        if overdue is not None:
-            singles = pack([[i] for i in self._slot_mates.get(overdue, [overdue])])
-            extra = make_plan(problem, stakes_of(problem, idle), singles)
-            groups, thresholds, slots = groups + extra.groups, thresholds + extra.thresholds, slots + 1
-        # All that can be is prepared before measuring, since what follows delays the decision.
-        members, limits, states = pack(groups), np.array(thresholds), np.full(problem.channels, UNKNOWN, np.uint8)
-        energies = _measured(measure, groups)
-        noises = absorb_tests(detector_of(problem), problem.noise, self._beliefs.states, members, energies)
-        usable = judge(detector_of(problem), members, energies, limits, noises, states)
-        tests = list(map(GroupTest, groups, energies.tolist(), thresholds, noises.tolist()))
-        if usable < len(tests):
-            tests = [test for test in tests if not math.isnan(test.energy)]
-        return states.tobytes().decode(), tests, slots
-
-    def _adapt(
-        self, measure: Measure, adaptive: Adaptive, problem: Problem, clean: Floats | None
-    ) -> tuple[str, list[GroupTest], int]:
-        tests = []
-
-        def run(groups: list[list[int]]) -> None:
-            for group, energy in zip(groups, _measured(measure, groups).tolist(), strict=True):
-                threshold, noise = adaptive.record(energy)
-                if not math.isnan(energy):
-                    tests.append(GroupTest(group, energy, threshold, noise))
-
-        adaptive.begin(problem.noise, clean)
-        while groups := adaptive.propose():
-            run(groups)
-        slots_left = int((problem.horizon - adaptive.slots) / (1 + adaptive.round_slots))
-        overdue = self._revisits.pick([test.channels for test in tests], slots_left)
-        if overdue is not None:
-            run([adaptive.add(overdue)])
-        return adaptive.verdicts(), tests, math.ceil(adaptive.slots)
-
-    def _learn(self, outcome: Outcome) -> None:
-        self._beliefs.learn()
+    def learn(self, outcome: Outcome) -> None:
+        """Update the channels' habits from the interval that was just decided."""
+        self.beliefs.learn()
         states = np.frombuffer(outcome.states.encode(), np.uint8)
         wanted, unwanted = b"IB" if self.problem.objective == "idle" else b"BI"
         self._revisits.note(states == wanted, states == unwanted)
 
 
-def _measured(measure: Measure, groups: list[list[int]]) -> Floats:
+def _measured(measure: Measure, groups: Groups) -> Floats:
     """One energy for each group, with NaN for any that cannot be the energy of noise."""
-    if not groups:
-        return np.empty(0)
     energies = np.array(measure([group.copy() for group in groups]), np.float64)
     if energies.shape != (len(groups),):
         raise InputError(f"measure must return one energy for each of {len(groups)} groups, not shape {energies.shape}")

@@ -4,272 +4,191 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from statistics import fmean
-from typing import Self
+from dataclasses import replace
+from typing import Protocol, Self
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
-from sdr_sense.engine.assembly import build_front_end
-from sdr_sense.engine.controller import Controller, Outcome
-from sdr_sense.engine.source import Source, stored_settings
-from sdr_sense.errors import InputError, RadioFault
-from sdr_sense.frontends.sampler import Sampler, Stopped
+from sdr_sense.engine import gate
+from sdr_sense.engine.assembly import build_decider, build_front_end, session_of, starting_levels
+from sdr_sense.engine.controller import Outcome
+from sdr_sense.engine.decisions import Letterhead
+from sdr_sense.engine.sinks import EventLog
+from sdr_sense.errors import RadioFault, Stopped
+from sdr_sense.frontends.listening import Measurement, Period
 from sdr_sense.jit import Floats
-from sdr_sense.radios.live.base import LiveRadio
-from sdr_sense.radios.live.watchdog import Watchdog
-from sdr_sense.radios.replay import SpanRadio
-from sdr_sense.recordings.session import SESSION_VERSION, Session
-from sdr_sense.recordings.writer import Recorder, recording_paths
+from sdr_sense.policies.policy import Groups
+from sdr_sense.radios.opening import Source
+from sdr_sense.radios.recorded import Recorded
 from sdr_sense.settings.units import format_hz, format_s
-from sdr_sense.stream.messages import Decision, GroupTest
+from sdr_sense.stream.messages import Decision, Message
 from sdr_sense.stream.publisher import Publisher
 
-_ADVISORY = {"noise_jump", "noise_moved"}  # flags that cast no doubt on an idle
-_SAMPLE_FAULTS = {"clipped", "dropout", "invalid", "overflow", "short_read", "silent", "underflow"}
-_SPIN_INTERVAL_S = 0.005
-_DELIVERY_S = 5e-4  # a decision with less time left than this would reach a subscriber too late
-_FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
+_BAD_SAMPLES = {"clipped", "dropout", "invalid", "overflow", "short_read", "silent", "underflow"}
 _log = logging.getLogger(__name__)
 
 
-class Sensor:
+class Sink(Protocol):
+    """Takes each message at once, and never blocks a paced run."""
+
+    def put(self, message: Message) -> None: ...
+
+
+class Engine:
     """Senses a source and publishes what it finds. It takes the radio over, and closes it on every way out."""
 
-    def __init__(self, source: Source, should_stop: Callable[[], bool] = lambda: False) -> None:
-        self.source = source
-        self.counters: Counter[str] = Counter(intervals=0, tests=0, idle=0, late=0)
-        self._late_on_record = set(source.session.late if source.session else ())
-        self._faults_on_record = set(source.session.faults if source.session else ())
-        self._fault: RadioFault | None = None
-        self._backoff_s = _FIRST_BACKOFF_S
-        settings = source.settings
+    def __init__(self, source: Source) -> None:
+        self.counters: Counter[str] = Counter(intervals=0, tests=0, idle=0, late=0, skipped=0)
+        settings, clock = source.settings, source.radio.clock
         with ExitStack() as resources:
-            resources.enter_context(source.radio)
-            if settings.run.record:
-                recording_paths(settings.run.record)
-            self._publisher = Publisher(settings.stream, source.band.channels)
+            resources.callback(source.radio.close)
+            recorded = Recorded(source.radio, settings.run.record) if settings.run.record else None
+            self.source = source if recorded is None else replace(source, radio=recorded.as_radio())
+            self._radio = self.source.radio
+            self._publisher = Publisher(settings.stream, source.plan.channels)
+            self._publisher.settings, self._publisher.counters = msgspec.to_builtins(settings), self.counters
+            self._sinks: list[Sink] = [self._publisher]
+            logs = resources.enter_context(ExitStack())  # closed late, since a reader can hold them up
             resources.callback(self._publisher.close)
             resources.push(self._report_failure)
-            resources.callback(source.radio.stop_tx)
-            self._publisher.settings, self._publisher.counters = msgspec.to_builtins(settings), self.counters
-            self._sampler = Sampler(source.radio, bool(settings.run.pace), should_stop)
-            spin = source.interval_s <= _SPIN_INTERVAL_S if settings.run.spin is None else settings.run.spin
-            self._sampler.spin = spin and not source.radio.traits.live
-            self.front_end = build_front_end(source, self._sampler)
-            levels = self._survey()
+            resources.callback(self._radio.close)
+            resources.push(self._report_failure)  # also before closing, which can crash a driver
+            resources.callback(self._radio.stop_tx)
+            if settings.run.events:
+                events = EventLog(settings.run.events, not clock.paced, clock.should_stop)
+                logs.callback(events.close)
+                self._sinks.append(events)
+            self.front_end = build_front_end(self.source)
+            levels = starting_levels(self.front_end)
             self.front_end.prime(levels)
-            self._new_controller().step(lambda groups: [1.0] * len(groups))  # compiles the kernels
-            self._controller = self._new_controller()
-            if settings.run.record:
-                self._sampler.recorder = Recorder(settings.run.record, source.radio, self._session(levels))
-                resources.callback(self._sampler.recorder.close)
-                resources.callback(source.radio.stop_tx)  # before the recording, which can take a while to finish
-            if isinstance(source.radio, LiveRadio):
-                resources.callback(Watchdog(source.radio, self._report_hang).close)
+            self.decider = build_decider(self.front_end, settings.sensing.policy)
+            self._letterhead = self._make_letterhead()
+            if recorded is not None:
+                recorded.record(session_of(self.source, self.front_end, levels))
             self._announce()
             self._resources = resources.pop_all()
 
     @property
     def intervals(self) -> float:
-        """How many intervals the run will last; infinite if it has no end."""
+        """How many intervals the run will last; infinite if it has no known end."""
         limit = self.source.settings.run.intervals
-        return min(math.inf if limit is None else limit, self._whole_intervals)
+        return min(math.inf if limit is None else limit, self._radio.whole_intervals())
 
-    @property
-    def _whole_intervals(self) -> float:
-        radio = self.source.radio
-        whole = (radio.traits.duration_s + 0.499 / radio.sample_rate_hz) // self.source.interval_s
-        return whole if math.isfinite(whole) else math.inf
-
-    def decisions(self) -> Iterator[Decision]:
-        """Run until the input or the intervals end, or a stop is asked for. Each decision is out when yielded."""
+    def messages(self) -> Iterator[Message]:
+        """Run until the input or the intervals end, or a stop is asked for. Each message is out when yielded."""
+        radio, limit = self._radio, self.intervals
         self._publisher.wait_for_joiners()
         self._publisher.report("running")
-        self._sampler.start_clock()
-        radio, limit, whole = self.source.radio, self.intervals, self._whole_intervals
-        seq = 0
+        radio.start(lambda hang: self._publisher.report("fault", hang))
+        seq = -1
         with suppress(Stopped):
-            while self.counters["intervals"] < limit and seq < whole:
-                outcome = self._sense(seq)
-                decision = self._decision(seq, outcome)
-                self._publisher.decide(decision)
-                self._count(decision)
-                yield decision
-                self._controller._learn(outcome)
-                self.front_end.finish()
-                if self._sampler.recorder is not None:
-                    self._sampler.recorder.end_interval(seq, decision.end_s, decision.flags)
-                if self._fault is not None and isinstance(radio, LiveRadio):
-                    if self.counters["intervals"] >= limit:
-                        raise self._fault
-                    self._reconnect(radio)
-                following = self._following(seq)
-                self._controller._skip(following - seq - 1)
+            while self.counters["intervals"] < limit and (following := radio.next_interval(seq)) is not None:
+                self.decider.skip(following - seq - 1)
                 self.counters["skipped"] += following - seq - 1
                 seq = following
+                outcome, decision = self._sense(seq)
+                for sink in self._sinks:
+                    sink.put(decision)
+                self._count(decision)
+                yield decision
+                self.decider.learn(outcome)
+                self.front_end.finish()
+                radio.finish(seq, decision.flags)
+                if radio.fault is not None:
+                    if self.counters["intervals"] >= limit:
+                        raise radio.fault
+                    radio.recover()
 
-    def _following(self, seq: int) -> int:
-        """The next interval to sense. A live radio's past is gone, so intervals that are half over are skipped."""
-        radio, interval_s = self.source.radio, self.source.interval_s
-        if isinstance(radio, SpanRadio):
-            return int(min(radio.interval_after(seq), self._whole_intervals))
-        return max(seq + 1, round(self._sampler.now_s() / interval_s)) if radio.traits.live else seq + 1
+    def _sense(self, seq: int) -> tuple[Outcome, Decision]:
+        radio, start_s = self._radio, seq * self.source.interval_s
+        heard = [Measurement(np.empty(0), Period(start_s, start_s))]
 
-    def _sense(self, seq: int) -> Outcome:
+        def measure(groups: Groups) -> Floats:
+            if radio.fault is not None:
+                return np.full(len(groups), np.nan)
+            radio.expect(groups)
+            heard.append(self.front_end.measure(groups, heard[-1].period))
+            if heard[-1].fault is not None:
+                self._fail(heard[-1].fault)
+            return heard[-1].energies
+
         try:
-            self._sampler.begin(seq * self.source.interval_s, seq, attend=self._fault is None)
+            radio.begin(seq)
         except RadioFault as fault:
             self._fail(fault)
-        outcome = self._controller._decide(self._measure)
-        if not outcome.tests:  # perhaps nothing was waited for
-            self._sampler.wait_until(self._sampler.sensed_s, attend=False)
-        if self._fault is not None or seq in self._faults_on_record:
-            self._sampler.flags.add("fault")
-        return outcome
+        outcome = self.decider.decide(measure)
+        radio.clock.wait_until(heard[-1].period.end_s)  # perhaps no test has waited for the interval to begin
+        return outcome, self._decide(seq, outcome, heard)
 
-    def _measure(self, groups: list[list[int]]) -> Floats:
-        if self._fault is None:
-            try:
-                return self.front_end.measure(groups)
-            except RadioFault as fault:
-                self._fail(fault)
-        return np.full(len(groups), np.nan)
+    def _decide(self, seq: int, outcome: Outcome, heard: list[Measurement]) -> Decision:
+        radio = self._radio
+        doubts = radio.doubts(seq).union(*(measurement.doubts for measurement in heard))
+        notes = set[str]().union(*(measurement.notes for measurement in heard))
+        if self.front_end.noise_has_moved():
+            notes.add("noise_moved")
+        now_ns = time.time_ns()  # read first, so that a stall between the two clocks shortens the decision's life
+        time_left_s = radio.clock.time_left_s(seq)
+        if radio.clock.is_late(time_left_s):
+            doubts.add("late")
+        return self._letterhead.decision(
+            seq,
+            outcome,
+            gate.admit(outcome.states, doubts),
+            flags=doubts | notes,
+            sensed_s=heard[-1].period.end_s,
+            expires_unix_ns=now_ns + int(time_left_s * 1e9),
+            truly_busy=radio.truly_busy(seq) if self.source.settings.sim.publish_truth else None,
+        )
 
     def _fail(self, fault: RadioFault) -> None:
         self._publisher.report("fault", str(fault))
-        if self.source.radio.traits.live:
-            _log.warning(f"{fault}. Reconnecting.")
-            self._fault = fault
-
-    def _report_hang(self) -> None:
-        if self._fault is None:
-            self._publisher.report("fault", "the radio does not answer")
-
-    def _reconnect(self, radio: LiveRadio) -> None:
-        """Try once, after a wait that doubles. The wait also lets the fault out, since closing a radio can crash."""
-        self._sampler.wait_until(self._sampler.now_s() + self._backoff_s, attend=False)
-        self._backoff_s = min(2 * self._backoff_s, _LONGEST_BACKOFF_S)
-        try:
-            radio.reconnect()
-        except (RadioFault, InputError) as fault:
-            self._fault = RadioFault(str(fault))
-            radio.close()
-        else:
-            _log.info("The radio is back.")
-            self._fault = None
-            self.counters["reconnects"] += 1
-
-    def _decision(self, seq: int, outcome: Outcome) -> Decision:
-        band, sampler, interval_s = self.source.band, self._sampler, self.source.interval_s
-        end_s = (seq + 1) * interval_s
-        unix_ns, remaining_s = time.time_ns(), end_s - sampler.now_s()
-        flags = sampler.flags
-        if (sampler.paced and remaining_s <= min(_DELIVERY_S, interval_s / 10)) or seq in self._late_on_record:
-            flags.add("late")
-        if self.front_end.check_noise():
-            flags.add("noise_moved")
-        effective, scene = self.front_end.effective, self.source.scene
-        doubts = flags - _ADVISORY - ({"clipped"} if self.front_end.isolated_tests else set())
-        return Decision(
-            version=1,
-            sensor_id=self._publisher.sensor_id,
-            run_id=self._publisher.run_id,
-            seq=seq,
-            start_s=seq * interval_s,
-            sensed_s=sampler.sensed_s,
-            end_s=end_s,
-            expires_unix_ns=unix_ns + int(remaining_s * 1e9),
-            first_center_hz=band.center_hz - (band.channels - 1) / 2 * band.channel_width_hz,
-            channel_width_hz=band.channel_width_hz,
-            states=outcome.states.replace("I", "?") if doubts else outcome.states,
-            idle=[] if doubts else outcome.idle,
-            act=([] if doubts else outcome.act) if self._controller.problem.objective == "busy" else None,
-            truly_busy=np.flatnonzero(scene.active(seq)).tolist()
-            if scene and self.source.settings.sim.publish_truth
-            else None,
-            names=self.source.settings.band.names,
-            p_idle=np.round(outcome.p_idle, 6).tolist(),
-            tests=self._with_dbm(outcome.tests),
-            flags=sorted(flags if effective else flags | {"uncalibrated"}),
-        )
-
-    def _with_dbm(self, tests: list[GroupTest]) -> list[GroupTest]:
-        effective = self.front_end.effective
-        if effective is None or effective.mw_per_unit is None:
-            return tests
-        mw = effective.mw_per_unit.tolist()
-        return [
-            replace(test, power_dbm=round(10 * math.log10(test.energy * fmean(mw[i] for i in test.channels)), 2))
-            for test in tests
-        ]
+        self._radio.fail(fault)
 
     def _count(self, decision: Decision) -> None:
-        self.counters["intervals"] += 1
-        self.counters["tests"] += len(decision.tests)
-        self.counters["idle"] += len(decision.idle)
-        for flag in self._sampler.flags:
-            self.counters[flag] += 1
-        if isinstance(self.source.radio, LiveRadio):
-            self.counters.update(self.source.radio.counters)
-            self.source.radio.counters.clear()
-        if "fault" not in self._sampler.flags:
-            faults = ", ".join(sorted(self._sampler.flags & _SAMPLE_FAULTS))
-            self._publisher.report("fault" if faults else "running", f"bad samples: {faults}" if faults else None)
-            self._backoff_s = _FIRST_BACKOFF_S
+        flags = set(decision.flags) - self._letterhead.flags
+        self.counters.update(flags, intervals=1, tests=len(decision.tests), idle=len(decision.idle))
+        self.counters.update(self._radio.counters)
+        self._radio.counters.clear()
+        if "fault" not in flags:
+            bad = ", ".join(sorted(flags & _BAD_SAMPLES))
+            self._publisher.report("fault" if bad else "running", f"bad samples: {bad}" if bad else None)
 
-    def _survey(self) -> Floats:
-        session = self.source.session
-        fits = session is not None and len(session.survey) == self.front_end.survey_size
-        if session is not None and (fits or isinstance(self.source.radio, SpanRadio)):
-            return np.resize(np.array(session.survey or [None], np.float64), self.front_end.survey_size)
-        return self.front_end.survey()
-
-    def _new_controller(self) -> Controller:
-        controller = Controller(self.front_end.problem(), self.source.settings.sensing.policy)
-        if self.front_end.windows is not None:
-            controller._use_windows(self.front_end.windows)
-        if self.front_end.effective is not None:
-            controller._use_leaks(self.front_end.effective.leaks)
-        controller._use_batches(self.front_end.round_slots)
-        return controller
-
-    def _session(self, levels: Floats) -> Session:
-        traits, effective = self.source.radio.traits, self.front_end.effective
-        return Session(
-            version=SESSION_VERSION,
-            settings=stored_settings(self.source.settings),
-            survey=levels.tolist(),
-            clip_level=traits.clip_level,
-            quantum=traits.quantum,
-            spans_only=traits.live or self.front_end.isolated_tests or isinstance(self.source.radio, SpanRadio),
-            direct_conversion=traits.direct_conversion,
-            costs=self.front_end.costs,
-            calibration=msgspec.to_builtins(effective.calibration) if effective else None,
-            tx_rate_hz=self.front_end.tx_rate_hz,
+    def _make_letterhead(self) -> Letterhead:
+        effective = self.front_end.effective
+        mw_per_unit = None if effective is None else effective.mw_per_unit
+        return Letterhead(
+            sensor_id=self._publisher.sensor_id,
+            run_id=self._publisher.run_id,
+            plan=self.source.plan,
+            interval_s=self.source.interval_s,
+            flags=frozenset([*self._radio.traits.origin, *([] if effective else ["uncalibrated"])]),
+            radar=self.source.settings.sensing.objective == "busy",
+            mw_per_unit=None if mw_per_unit is None else mw_per_unit.tolist(),
         )
 
     def _announce(self) -> None:
-        source, front_end, sensing = self.source, self.front_end, self.source.settings.sensing
-        in_force = msgspec.to_builtins(source.settings)
-        in_force["radio"] |= {"sample_rate_hz": source.radio.sample_rate_hz, "gain_db": source.radio.gain_db}
+        settings, plan, radio, front_end = self.source.settings, self.source.plan, self._radio, self.front_end
+        in_force = msgspec.to_builtins(settings)
+        in_force["radio"] |= {"sample_rate_hz": radio.sample_rate_hz, "gain_db": radio.gain_db}
         in_force["sensing"] |= {"slots": front_end.slots, "max_group": front_end.max_group}
         self._publisher.settings = in_force
-        if source.radio.traits.live:
-            windows = len(front_end.windows or [0])
+        if front_end.costs.overhead_s:
+            hopping = f", hopping over {len(front_end.windows)} windows" if len(front_end.windows) > 1 else ""
+            gain = "" if radio.identity is None else f" with a gain of {radio.gain_db:g} dB"
             _log.info(
-                f"The radio runs at {format_hz(source.radio.sample_rate_hz)} with a gain of {source.radio.gain_db:g} dB"
-                f"{f', hopping over {windows} windows' if windows > 1 else ''}. "
+                f"The radio runs at {format_hz(radio.sample_rate_hz)}{gain}{hopping}. "
                 f"Settling and transfer take {format_s(front_end.costs.overhead_s)} a block."
             )
+        endpoint = self._publisher.endpoint
         _log.info(
-            f"Sensing {source.band.channels} channels of {format_hz(source.band.channel_width_hz)} around "
-            f"{format_hz(source.band.center_hz)} on {source.settings.radio.device} with {sensing.front_end} and "
-            f"{sensing.policy}: {front_end.slots} slots in {format_s(source.interval_s)}, "
-            f"{front_end.samples_per_test:.0f} samples a test. Publishing on {self._publisher.endpoint}."
+            f"Sensing {plan.channels} channels of {format_hz(plan.channel_width_hz)} around "
+            f"{format_hz(plan.center_hz)} on {settings.radio.device} with {settings.sensing.front_end} and "
+            f"{settings.sensing.policy}: {front_end.slots} slots in {format_s(self.source.interval_s)}, "
+            f"{front_end.samples_per_test:.0f} samples a test. "
+            + ("Not publishing." if endpoint is None else f"Publishing on {endpoint}.")
         )
 
     def _report_failure(self, _kind: object, error: BaseException | None, _trace: object) -> None:

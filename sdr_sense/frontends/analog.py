@@ -5,31 +5,32 @@ a channel's offset brings that channel to the IF.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from scipy.special import gammaincinv
 
-from sdr_sense.calibration.effective import Effective
 from sdr_sense.detectors.passband import common_gain, fit_flat
 from sdr_sense.detectors.tracker import Columns, FloorTracker, quiet_levels
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.dsp.tones import ToneSynth
 from sdr_sense.errors import InputError, RunError
-from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, FrontEnd
-from sdr_sense.frontends.sampler import Sampler
-from sdr_sense.frontends.tuning import USABLE_SHARE, choose_gain, set_rate, tune
+from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief, FrontEnd
+from sdr_sense.frontends.listening import Listener, look
+from sdr_sense.frontends.tuning import tune
 from sdr_sense.jit import Floats, Ints, Samples
-from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.policies.plan import pack
-from sdr_sense.radios.live.base import LiveRadio
-from sdr_sense.settings.schema import Settings
+from sdr_sense.policies.policy import Groups
+from sdr_sense.radios.base import USABLE_SHARE, Radio
+from sdr_sense.recordings.session import Span
+from sdr_sense.settings.schema import AnalogSettings
 from sdr_sense.settings.units import format_hz
 
 _PEAK = 0.9  # of the transmitter's full scale, reached when the largest group's tones line up
 _MIN_OUTPUTS = 8
 _SURVEY_LOOKS = 4
-_SURVEY_OUTPUTS = 512
+_SURVEY_OUTPUTS, _MOST_SURVEY_OUTPUTS = 512, 8192  # a level is then known to 2% and to 0.6%
 _GAIN_LOOKS = 256
 _LONGEST_DELAY_S = 0.08
 _DEAF = 0.25  # of the folded noise
@@ -42,29 +43,27 @@ class Analog(FrontEnd):
 
     isolated_tests = True
 
-    def __init__(
-        self, sampler: Sampler, band: ChannelPlan, interval_s: float, settings: Settings, effective: Effective | None
-    ) -> None:
-        super().__init__(sampler, band, interval_s, settings, effective)
-        radio, width_hz = sampler.radio, band.channel_width_hz
+    def __init__(self, radio: Radio, brief: Brief, mixer: AnalogSettings) -> None:
+        super().__init__(radio, brief)
+        plan, effective, width_hz = brief.plan, brief.effective, brief.plan.channel_width_hz
         if not radio.traits.can_transmit:
             raise InputError(
                 "the analog front end needs a radio that transmits into an external mixer; "
                 "use --front-end digital or filterbank"
             )
-        if settings.noise.floor_dbfs is not None:
+        if brief.noise.floor_dbfs is not None:
             raise InputError("noise.floor_dbfs is for digital and filterbank; the analog front end measures its floor")
         # The channel is received beside a real radio's DC spike.
         offset_hz, least_hz = (width_hz, 3.5 * width_hz) if radio.traits.direct_conversion else (0.0, 2 * width_hz)
-        set_rate(radio, 2 * (width_hz + offset_hz), least_hz, settings.radio.sample_rate_hz)
-        if_hz = settings.analog.if_hz
-        if radio.traits.live and if_hz >= band.center_hz - band.span_hz:
+        radio.choose_rate(2 * (width_hz + offset_hz), least_hz, brief.receiver.sample_rate_hz)
+        if_hz = mixer.if_hz
+        if plan.center_hz - plan.span_hz - if_hz <= radio.traits.lowest_hz:
             raise InputError(f"analog.if_hz, {format_hz(if_hz)}, must lie well below the band")
         tune(radio, if_hz - offset_hz, width_hz)
         # One more tone beyond each end of the band lets the survey see noise even if every channel is busy.
-        tones_hz = (np.arange(band.channels + 2) - (band.channels + 1) / 2) * width_hz
-        wanted_hz = max((band.channels + 2) / USABLE_SHARE, band.channels + 6) * width_hz
-        self.tx_rate_hz = radio.prepare_tx(band.center_hz - if_hz, wanted_hz, settings.analog.tx_gain_db)
+        tones_hz = np.r_[plan.offsets_hz[0] - width_hz, plan.offsets_hz, plan.offsets_hz[-1] + width_hz]
+        wanted_hz = max((plan.channels + 2) / USABLE_SHARE, plan.channels + 6) * width_hz
+        self.tx_rate_hz = radio.prepare_tx(plan.center_hz - if_hz, wanted_hz, mixer.tx_gain_db)
         rate_hz = radio.sample_rate_hz
         if rate_hz < least_hz * (1 - 1e-6):
             raise InputError(f"the analog front end needs a sample rate of at least {format_hz(least_hz)}")
@@ -79,31 +78,36 @@ class Analog(FrontEnd):
         self.receiver_noise = effective.receiver_noise if effective else 0.0
         self._amplitudes = np.full(len(tones_hz), self.full_amplitude)
         self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, _SURVEY_OUTPUTS)
-        groups = np.array_split(np.arange(1, band.channels + 1), -(-band.channels // self.max_group))
+        groups = np.array_split(np.arange(1, plan.channels + 1), -(-plan.channels // self.max_group))
         changes = [partial(self._send, group) for group in groups]
-        choose_gain(sampler, settings.radio.gain_db, changes)
-        if isinstance(radio, LiveRadio):
-            radio.tone_delay_s = self._tone_delay_s(
-                groups[0], Fold(rate_hz, width_hz, np.array([offset_hz]), 64, self._span)
-            )
-        self.costs = sampler.costs(changes[:9])
+        radio.choose_gain(brief.receiver.gain_db, changes)
+        radio.allow_for_tone_delay(partial(self._tone_delay_s, groups[0]))
+        self.costs = radio.costs(changes[:9])
 
         def outputs_in(dwell_s: float) -> int:
             outputs = int(min(dwell_s * rate_hz, MAX_DWELL_SAMPLES) / step) - self._span
             return outputs if outputs >= _MIN_OUTPUTS else 0
 
-        self.slots = self._choose_slots(outputs_in)
+        def takes_blocks_of(dwell_s: float, size: int) -> bool:
+            fold = self._fold_of(outputs_in(dwell_s))
+            return fold.lead + fold.stride == size
+
+        self.slots = self._choose_slots(outputs_in, takes_blocks_of)
         outputs = outputs_in(self._dwell_s(self.slots))
-        self._filter = Fold(rate_hz, width_hz, np.array([offset_hz]), outputs, self._span)
-        self._survey_filter = Fold(rate_hz, width_hz, np.array([offset_hz]), max(outputs, _SURVEY_OUTPUTS), self._span)
+        self._filter = self._fold_of(outputs)
+        self._survey_filter = self._fold_of(min(max(outputs, _SURVEY_OUTPUTS), _MOST_SURVEY_OUTPUTS))
         self.samples_per_test = self._filter.independent_samples
         self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, outputs)
         self._unit = self._shift = 1.0
         self._gain = FloorTracker(
-            [Columns(1, self.samples_per_test)], _GAIN_LOOKS, self.min_snr, self._note_gain, self.patience, 16
+            [Columns(1, self.samples_per_test)], _GAIN_LOOKS, self.min_snr, self._note_gain, self._rules.patience, 16
         )
-        self._looked_quiet = np.zeros(band.channels, np.bool_)
+        self._looked_quiet = np.zeros(plan.channels, np.bool_)
         self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)
+
+    def _fold_of(self, outputs: int) -> Fold:
+        offsets_hz = np.array([self.offset_hz])
+        return Fold(self.radio.sample_rate_hz, self.plan.channel_width_hz, offsets_hz, outputs, self._span)
 
     @property
     def survey_size(self) -> int:
@@ -113,15 +117,16 @@ class Analog(FrontEnd):
         """The energy with each tone alone, and last with none."""
         fold = self._survey_filter
         looks = np.full((_SURVEY_LOOKS, self.survey_size), np.inf)
-        for look, tone in np.ndindex(looks.shape):
+        flags: set[str] = set()
+        for turn, tone in np.ndindex(looks.shape):
             self._send(np.arange(len(self._amplitudes))[tone : tone + 1])
-            samples = self.sampler.look(fold.lead + fold.stride, look * 16 * self.interval_s)
-            if samples is not None:
-                looks[look, tone] = narrow_energy(fold, samples)
-            elif "silent" in self.sampler.flags and tone == len(self._amplitudes):
-                looks[look, tone] = 0.0  # the receiver's own noise is below one step of its converter
+            block = look(self.radio, fold.lead + fold.stride, turn * 16 * self._brief.interval_s)
+            flags.update(block.flags)
+            if not block.flags:
+                looks[turn, tone] = narrow_energy(fold, block.samples)
+            elif "silent" in block.flags and tone == len(self._amplitudes):
+                looks[turn, tone] = 0.0  # the receiver's own noise is below one step of its converter
         if np.isinf(looks[:, :-1]).all() or np.isinf(looks[:, -1]).all():
-            flags = self.sampler.flags
             advice = "narrow the band or deepen the driver's queues" if flags & _LOSSES else "check the gain"
             raise RunError(f"the mixer's output is unusable ({', '.join(sorted(flags))}); {advice}")
         return quiet_levels(np.minimum(looks, 1e6), fold.independent_samples)
@@ -144,10 +149,15 @@ class Analog(FrontEnd):
             self._unit, self._amplitudes[1:-1] = self.effective.unit, self.effective.amplitudes
             ratios = levels[1:-2] / (self.effective.heard + self.effective.calibration.receiver_noise)
             self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), np.ones(1))
-        self._send(np.arange(min(2, self.band.channels)))  # compile now
+        self._send(np.arange(min(2, self.plan.channels)))  # compile now
 
-    def measure(self, groups: list[list[int]]) -> Floats:
-        fold, flags = self._filter, self.sampler.flags
+    def tests_in(self, spans: Sequence[Span], wished: Groups) -> Groups:
+        """The groups whose tones played."""
+        tones = (span.tones or "" for span in spans[: max(1, len(wished))])
+        return [[int(tone.partition(":")[0]) for tone in described.split()] for described in tones]
+
+    def _energies(self, groups: Groups, listener: Listener) -> Floats:
+        fold = self._filter
         assert self._gain.floor is not None
         gain = float(self._gain.floor[0])
         energies = np.full(len(groups), np.nan)
@@ -155,34 +165,32 @@ class Analog(FrontEnd):
         trusted = [bool(self._looked_quiet[group].all()) for group in groups]
         for k, group in enumerate(groups):
             self.send(group)
-            samples = self.sampler.take(fold.lead + fold.stride)
+            samples = listener.take(fold.lead + fold.stride)
             if samples is None:
                 continue
-            energy, noise = (
-                narrow_energy(fold, samples) / self._unit,
-                float(self.noise[group].sum()) + self.receiver_noise,
-            )
+            energy = narrow_energy(fold, samples) / self._unit
+            noise = float(self.noise[group].sum()) + self.receiver_noise
             if energy < min(self._least * noise, _DEAF * noise + 1.25 * self.receiver_noise):
-                flags.add("dropout")  # a loose cable must not look like an empty band
+                listener.doubts.add("dropout")  # a loose cable must not look like an empty band
                 continue
             if trusted[k] or not any(trusted):
                 self._gain.add(np.array([energy / noise]))
             energies[k] = energy / gain
             self._looked_quiet[group] = energies[k] < noise + self.min_snr / 3
         if self._gain.holding:
-            flags.add("noise_jump")
+            listener.notes.add("noise_jump")
         return energies
 
-    def _tone_delay_s(self, group: Ints, fold: Fold) -> float:
+    def _tone_delay_s(self, group: Ints) -> float:
         """Switch the tones on and off, and see for how long the mixer's output lags behind. Adds half as margin."""
-        rate_hz = self.sampler.radio.sample_rate_hz
+        fold, rate_hz = self._fold_of(64), self.radio.sample_rate_hz
         bins = max(16, int(min(_LONGEST_DELAY_S * rate_hz, 1 << 19)) // fold.stride)
         traces = []
         for tones in (group, group[:0], group):
             self._send(tones)
-            samples = self.sampler.look(fold.lead + bins * fold.stride, 0.0)
-            if samples is not None:
-                traces.append(fold.energies(samples, pack([[0]] * bins), np.ones(1)))
+            block = look(self.radio, fold.lead + bins * fold.stride, 0.0)
+            if not block.flags:
+                traces.append(fold.energies(block.samples, pack([[0]] * bins), np.ones(1)))
         if len(traces) < 3:
             return 0.0
         off, on = traces[1], traces[2]
@@ -205,7 +213,7 @@ class Analog(FrontEnd):
 
     def _send(self, tones: Ints) -> None:
         described = " ".join(f"{tone - 1}:{self._amplitudes[tone]:.4g}" for tone in tones.tolist())
-        self.sampler.transmit(self._synth.waveform(tones, self._amplitudes), described)
+        self.radio.transmit(self._synth.waveform(tones, self._amplitudes), described)
 
     def _refit(self) -> None:
         self._gain.refit()

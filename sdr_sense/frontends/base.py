@@ -3,35 +3,54 @@
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from sdr_sense.calibration.effective import Effective
+from sdr_sense.detectors.floor import REFIT_INTERVALS, FloorRules
 from sdr_sense.dsp.fold import SPAN
-from sdr_sense.errors import InputError
-from sdr_sense.frontends.sampler import Sampler
-from sdr_sense.frontends.tuning import Window
+from sdr_sense.errors import InputError, RadioFault
+from sdr_sense.frontends.listening import Listener, Measurement, Period
 from sdr_sense.jit import Floats
-from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.model.channels import ChannelPlan, Window
+from sdr_sense.model.costs import Costs
 from sdr_sense.model.problem import Problem
 from sdr_sense.model.terms import must_listen
 from sdr_sense.model.wall import within_snr_wall
 from sdr_sense.policies.adaptive import MISS_SHARE
 from sdr_sense.policies.optimal import count_groups
 from sdr_sense.policies.plan import Planner
+from sdr_sense.policies.policy import Groups
 from sdr_sense.policies.registry import ADAPTIVE, PLANNERS
-from sdr_sense.radios.base import Costs
-from sdr_sense.settings.schema import Settings
+from sdr_sense.radios.base import Radio
+from sdr_sense.recordings.session import Span
+from sdr_sense.settings.schema import NoiseSettings, RadioSettings, SensingSettings
 from sdr_sense.settings.units import format_hz, format_s, from_db
 
-REFIT_INTERVALS = 4
 MAX_DWELL_SAMPLES = 1 << 21
 _SLOT_CHOICES = (512, 256, 128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 _DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 200 us at a time
 _MIN_INTERVAL_SYMBOLS = 16
 _NOISE_MOVED_DB = 1.5
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What a front end is built for."""
+
+    plan: ChannelPlan
+    interval_s: float
+    sensing: SensingSettings
+    noise: NoiseSettings
+    receiver: RadioSettings
+    exclude: tuple[int, ...] = ()
+    effective: Effective | None = None
+    slots: int | None = None
+    windows: Sequence[Window] = ()
+    """With ``slots``, the division of time and frequency that a recording of spans dictates."""
 
 
 class FrontEnd(ABC):
@@ -46,48 +65,44 @@ class FrontEnd(ABC):
     samples_per_test: float
     """M."""
     receiver_noise = 0.0
-    windows: list[list[int]] | None = None
+    slot_mates: list[list[int]] | None = None
     """For a filter bank, the sets of channels that one slot measures."""
     tx_rate_hz: float | None = None
     costs = Costs()
     round_slots = 0.0
     """What each further call of ``measure`` in an interval costs, in slots."""
     isolated_tests = False
-    """Whether each test has its own samples, so that one that clips casts no doubt on the others."""
+    """Whether each test has its own tuning or tones."""
 
-    def __init__(
-        self, sampler: Sampler, band: ChannelPlan, interval_s: float, settings: Settings, effective: Effective | None
-    ) -> None:
-        self.sampler = sampler
-        self.band = band
-        self.interval_s = interval_s
-        self.settings = settings
-        self.effective = effective
-        self.min_snr = effective.min_snr if effective else from_db(settings.sensing.min_snr_db)
-        self.noise = effective.noise if effective else np.ones(band.channels)
+    def __init__(self, radio: Radio, brief: Brief) -> None:
+        plan, sensing, effective = brief.plan, brief.sensing, brief.effective
+        self.radio, self.plan, self.effective = radio, plan, effective
+        self._brief = brief
+        self.min_snr = effective.min_snr if effective else from_db(sensing.min_snr_db)
+        self.noise = effective.noise if effective else np.ones(plan.channels)
         """Each channel's noise in the units of ``measure``."""
         inaudible = np.flatnonzero(~effective.audible).tolist() if effective else []
-        self.excluded: list[int] = sorted({*inaudible, *settings.band.exclude})
-        max_group = settings.sensing.max_group or _default_max_group(settings.sensing.policy, band.channels)
-        self.max_group = min(max_group, band.channels, (effective and effective.max_group) or band.channels)
-        self.tunings: list[Window] = []
+        self.excluded: list[int] = sorted({*inaudible, *brief.exclude})
+        max_group = sensing.max_group or _default_max_group(sensing.policy, plan.channels)
+        self.max_group = min(max_group, plan.channels, (effective and effective.max_group) or plan.channels)
+        self.windows: Sequence[Window] = []
+        """Its tunings, if it samples the band itself."""
         self._noise_moved = False
-        symbols = interval_s * band.channel_width_hz
-        if symbols < _MIN_INTERVAL_SYMBOLS:
-            raise InputError(
-                f"an interval of {format_s(interval_s)} is too short to tell channels of "
-                f"{format_hz(band.channel_width_hz)} apart; "
-                f"give --interval at least {format_s(_MIN_INTERVAL_SYMBOLS / band.channel_width_hz)}"
-            )
-        self._span = min(SPAN, int(symbols) // 8)
-        relearn_s = settings.noise.relearn_s
-        self.patience = np.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * interval_s))
+        self._span = _filter_span(brief.interval_s, plan.channel_width_hz)
+        relearn_s = brief.noise.relearn_s
+        patience = math.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * brief.interval_s))
+        self._rules = FloorRules(self.min_snr, brief.noise.floor_dbfs, patience, radio.traits.quantum)
         self._intervals = 0
 
     @property
     @abstractmethod
     def survey_size(self) -> int:
         """The length of ``survey``'s result."""
+
+    @property
+    @abstractmethod
+    def noise_shift(self) -> float:
+        """The latest noise over the calibrated noise."""
 
     @abstractmethod
     def survey(self) -> Floats:
@@ -98,12 +113,23 @@ class FrontEnd(ABC):
         """Start from a survey."""
 
     @abstractmethod
-    def measure(self, groups: list[list[int]]) -> Floats:
-        """One energy for each group, or NaN where the samples or the noise floor are in doubt."""
+    def tests_in(self, spans: Sequence[Span], wished: Groups) -> Groups:
+        """The next tests that some stored spans can serve, as near to those wished for as may be."""
+
+    @abstractmethod
+    def _energies(self, groups: Groups, listener: Listener) -> Floats: ...
 
     @abstractmethod
     def _refit(self) -> None:
         """Update the noise floor."""
+
+    def measure(self, groups: Groups, so_far: Period) -> Measurement:
+        """Test groups, after the part of the interval that has been heard so far."""
+        listener = Listener(self.radio, so_far, self.isolated_tests)
+        try:
+            return listener.result(self._energies(groups, listener))
+        except RadioFault as fault:
+            return listener.result(np.full(len(groups), np.nan), fault)
 
     def finish(self) -> None:
         """Do the work that can wait until the decision is out."""
@@ -111,12 +137,7 @@ class FrontEnd(ABC):
         if self._intervals % REFIT_INTERVALS == 0:
             self._refit()
 
-    @property
-    @abstractmethod
-    def noise_shift(self) -> float:
-        """The latest noise over the calibrated noise."""
-
-    def check_noise(self) -> bool:
+    def noise_has_moved(self) -> bool:
         """Whether the noise has left the calibration's. Warns the first time."""
         if self.effective is None or abs(shift_db := 10 * math.log10(self.noise_shift)) <= _NOISE_MOVED_DB:
             return False
@@ -133,10 +154,10 @@ class FrontEnd(ABC):
         return self._problem(self.slots, self.samples_per_test)
 
     def _problem(self, slots: int, samples: float) -> Problem:
-        sensing = self.settings.sensing
+        sensing = self._brief.sensing
         return Problem(
             horizon=slots,
-            idle_prior=np.full(self.band.channels, sensing.idle_prior),
+            idle_prior=np.full(self.plan.channels, sensing.idle_prior),
             reward=sensing.reward,
             penalty=sensing.penalty,
             noise=self.noise,
@@ -152,37 +173,69 @@ class FrontEnd(ABC):
         )
 
     def _dwell_s(self, slots: int) -> float:
-        return self.costs.dwell_s(self.interval_s / slots)
+        return self.costs.dwell_s(self._brief.interval_s / slots)
 
     def _choose_slots(
-        self, samples_in: Callable[[float], float], planner: Planner | None = None, most: int = 32
+        self,
+        samples_in: Callable[[float], float],
+        takes_blocks_of: Callable[[float, int], bool],
+        planner: Planner | None = None,
+        most: int = 32,
     ) -> int:
-        """The K whose plan earns most per interval. ``samples_in`` gives M for a dwell, or 0 if it is too short."""
-        sensing = self.settings.sensing
+        """The K whose plan earns most per interval.
+
+        ``samples_in`` gives M for a dwell, or 0 if it is too short. ``takes_blocks_of`` says whether tests of that
+        dwell ask for blocks of some size, which is how a recording that does not state its K reveals it.
+        """
+        sensing = self._brief.sensing
+        choices = [slots for slots in self._slot_choices(most) if samples_in(self._dwell_s(slots))]
+        if not choices:
+            raise self._no_room()
+        sizes = {span.count for span in self.radio.spans_left() or ()}
+        fitting = [slots for slots in choices if all(takes_blocks_of(self._dwell_s(slots), size) for size in sizes)]
+        problems = [self._problem(slots, samples_in(self._dwell_s(slots))) for slots in fitting or choices]
+        miss_share = MISS_SHARE if sensing.policy == ADAPTIVE and self.slot_mates is None else 1.0
         planner = planner or PLANNERS[sensing.policy if sensing.policy in ("greedy", "direct") else "fast"]
+        plans = {}
+        for problem in within_snr_wall(problems, miss_share):
+            self.radio.clock.check_stop()
+            plans[problem.horizon] = planner(problem, must_listen(problem, problem.idle_prior))
+        best = max(plans, key=lambda slots: plans[slots].utility / slots)
+        if min(plans[best].false_alarm, default=1.0) > 0.5:
+            _log.warning("The interval is too short for so low a --min-snr: most idle channels will be called busy.")
+        return best
+
+    def _slot_choices(self, most: int) -> list[int]:
+        sensing = self._brief.sensing
+        if self._brief.slots is not None:
+            return [self._brief.slots]
         least_s = sensing.min_dwell_s
         if least_s is None:
-            least_s = 0.0 if sensing.slots else min(_DEFAULT_DWELL_S, self.interval_s / 16)
-        problems = [
-            self._problem(slots, samples)
-            for slots in ([sensing.slots] if sensing.slots else [k for k in _SLOT_CHOICES if k <= most])
-            if self._dwell_s(slots) >= (1 - 1e-9) * least_s and (samples := samples_in(self._dwell_s(slots)))
-        ]
-        if not problems:
-            dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.band.channel_width_hz)
-            needed_s = (sensing.slots or 2) * (self.costs.overhead_s + self.costs.stretch * dwell_s)
-            raise InputError(
-                f"an interval of {format_s(self.interval_s)} has no room for {sensing.slots or 2} slots: each needs "
-                f"{format_s(dwell_s)} of samples and {format_s(self.costs.overhead_s)} for the radio. "
-                f"Give --interval {format_s(1.5 * needed_s).replace(' ', '')} or more"
-            )
-        share = MISS_SHARE if sensing.policy == ADAPTIVE and self.windows is None else 1.0
-        problems = within_snr_wall(problems, share)
-        plans = [(planner(p, must_listen(p, p.idle_prior)), p.horizon) for p in problems]
-        plan, slots = max(plans, key=lambda pair: pair[0].utility / pair[1])
-        if min(plan.false_alarm, default=1.0) > 0.5:
-            _log.warning("The interval is too short for so low a --min-snr: most idle channels will be called busy.")
-        return slots
+            least_s = 0.0 if sensing.slots else min(_DEFAULT_DWELL_S, self._brief.interval_s / 16)
+        choices = [sensing.slots] if sensing.slots else [slots for slots in _SLOT_CHOICES if slots <= most]
+        return [slots for slots in choices if self._dwell_s(slots) >= (1 - 1e-9) * least_s]
+
+    def _no_room(self) -> InputError:
+        sensing = self._brief.sensing
+        slots = sensing.slots or 2
+        dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.plan.channel_width_hz)
+        needed_s = slots * (self.costs.overhead_s + self.costs.stretch * dwell_s)
+        return InputError(
+            f"an interval of {format_s(self._brief.interval_s)} has no room for {slots} slots: each needs "
+            f"{format_s(dwell_s)} of samples and {format_s(self.costs.overhead_s)} for the radio. "
+            f"Give --interval {format_s(1.5 * needed_s).replace(' ', '')} or more"
+        )
+
+
+def _filter_span(interval_s: float, width_hz: float) -> int:
+    """The channel filter's length in samples of one channel: at most an eighth of the interval."""
+    symbols = interval_s * width_hz
+    if symbols < _MIN_INTERVAL_SYMBOLS:
+        raise InputError(
+            f"an interval of {format_s(interval_s)} is too short to tell channels of {format_hz(width_hz)} apart; "
+            f"give --interval at least {format_s(_MIN_INTERVAL_SYMBOLS / width_hz)}"
+        )
+    return min(SPAN, int(symbols) // 8)
 
 
 def _default_max_group(policy: str, channels: int) -> int:

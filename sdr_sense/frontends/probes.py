@@ -9,6 +9,7 @@ from sdr_sense.dsp.fold import Fold
 from sdr_sense.errors import InputError, RunError
 from sdr_sense.frontends.analog import Analog, narrow_energy
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, FrontEnd
+from sdr_sense.frontends.listening import look
 from sdr_sense.frontends.tuning import tune
 from sdr_sense.jit import Floats, Samples
 
@@ -27,23 +28,22 @@ class _Receiver:
 
     def __init__(self, front: FrontEnd) -> None:
         self.received_s = 0.0
-        self._sampler, self._band = front.sampler, front.band
-        self._rate_hz = front.sampler.radio.sample_rate_hz
+        self._radio, self._band = front.radio, front.plan
+        self._rate_hz = front.radio.sample_rate_hz
 
     def _count(self, symbols: int) -> int:
         return min(int(symbols * self._rate_hz / self._band.channel_width_hz), MAX_DWELL_SAMPLES)
 
     def _receive(self, count: int) -> Samples:
-        self._sampler.flags.clear()
-        if self.received_s + count / self._rate_hz > self._sampler.radio.traits.duration_s:
+        if self.received_s + count / self._rate_hz > self._radio.preview_s():
             raise InputError("the recording is too short to calibrate from")
-        samples = self._sampler.look(count, self.received_s)
+        block = look(self._radio, count, self.received_s)
         self.received_s += count / self._rate_hz
-        if samples is not None:
-            return samples
-        if "clipped" in self._sampler.flags:
+        if not block.flags:
+            return block.samples
+        if "clipped" in block.flags:
             raise Clipped
-        raise RunError(f"the samples are unusable ({', '.join(sorted(self._sampler.flags))}); run sdr-sense doctor")
+        raise RunError(f"the samples are unusable ({', '.join(sorted(block.flags))}); run sdr-sense doctor")
 
     def _peakedness(self, welch: Welch, spectrum: Floats, offsets_hz: Floats) -> Floats:
         edges = welch.channel_edges(offsets_hz, 1.1 * self._band.channel_width_hz)  # as far as the filter hears
@@ -78,17 +78,17 @@ class _MixerProbe(_Receiver):
 class _WindowProbe(_Receiver):
     def __init__(self, front: FrontEnd) -> None:
         super().__init__(front)
-        self._tunings = front.tunings
+        self._windows = front.windows
 
     def blocks(self, groups: int) -> int:
-        return len(self._tunings)
+        return len(self._windows)
 
     def look(self, groups: list[list[int]], symbols: int) -> Look:
         width_hz = self._band.channel_width_hz
         welch = Welch(self._rate_hz, width_hz, self._count(symbols))
         energies, peakedness = np.empty(self._band.channels), np.empty(self._band.channels)
-        for window in self._tunings:
-            tune(self._sampler.radio, window.center_hz, width_hz)
+        for window in self._windows:
+            tune(self._radio, window.center_hz, width_hz)
             samples, offsets_hz = (
                 self._receive(welch.samples),
                 self._band.centers_hz[window.channels] - window.center_hz,

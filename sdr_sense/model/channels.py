@@ -46,3 +46,11 @@ class ChannelPlan:
         if np.ptp(self.widths_hz):
             raise InputError("this needs channels of equal width")
         return float(self.widths_hz[0])
+
+
+@dataclass(frozen=True)
+class Window:
+    """One tuning and the channels that it measures."""
+
+    center_hz: float
+    channels: list[int]

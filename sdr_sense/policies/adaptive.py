@@ -11,20 +11,22 @@ from sdr_sense.model.statistics import threshold_for
 from sdr_sense.model.terms import detector_of
 from sdr_sense.policies.evidence import LEVELS
 from sdr_sense.policies.lookahead import EDGES, Board, propose, rate_singles, record
+from sdr_sense.policies.policy import Energies, Groups
+from sdr_sense.policies.revisit import Revisits
+from sdr_sense.stream.messages import GroupTest
 
 _ODDS = 3.0  # however sure the beliefs, an energy this much likelier from the weakest signal never clears a channel
 _BOUNDED_TRIES = 2  # with max_miss, each of a channel's tests gets an equal share of it
 MISS_SHARE = 1 / _BOUNDED_TRIES
-_SLOW_ROUNDS = 3
+_SLOW_SLOTS, _SLOW_ROUNDS = 0.5, 3  # if a round costs more slots than that, there are only so many
 _GRID = 96
 
 
 class Adaptive:
-    """In each interval: ``begin``, then ``propose`` and ``record`` until nothing is proposed, then ``verdicts``."""
+    """``round_slots`` is what asking for more energies costs, in slots. If it is large, tests come in a few batches."""
 
-    def __init__(self, problem: Problem, states: Floats) -> None:
-        self.round_slots = 0.0
-        """What asking for more energies costs, in slots. If it is large, tests come in a few batches."""
+    def __init__(self, problem: Problem, states: Floats, revisits: Revisits, round_slots: float) -> None:
+        self._revisits, self._round_slots = revisits, round_slots
         self._problem = problem
         channels, size = problem.channels, min(problem.max_group, problem.channels)
         detector = detector_of(problem, MISS_SHARE)
@@ -65,38 +67,62 @@ class Adaptive:
 
     @property
     def slots(self) -> float:
-        """The slots spent so far."""
-        return self._done + self.round_slots * max(0, self._rounds - 1)
+        return self._done + self._round_slots * max(0, self._rounds - 1)
 
-    def begin(self, noise: Floats, clean: Floats | None) -> None:
-        """Start an interval from the beliefs' prediction."""
+    def begin(self, problem: Problem, clean: Floats | None) -> None:
         board = self._board
-        board.noise[:], board.open[:], board.cleared[:], board.tries[:] = noise, self._usable, False, 0
+        board.noise[:], board.open[:], board.cleared[:], board.tries[:] = problem.noise, self._usable, False, 0
         board.clean[:] = 1.0 if clean is None else clean
         rate_singles(board, self._everyone)
         self._done = self._rounds = 0
+        self._revisited = False
 
-    def propose(self) -> list[list[int]]:
-        """The next tests, or none if it is time to stop."""
-        toll, room = self.round_slots * bool(self._rounds), int(self._most - self.slots)
-        slow = self.round_slots > 0.5
-        most = (0 if self._rounds == _SLOW_ROUNDS else int(room - toll)) if slow else min(room, 1)
+    def propose(self) -> Groups:
+        if self._revisited:
+            return []
+        return self._look_ahead() or self._revisit()
+
+    def run(self, groups: Groups, measure: Energies) -> list[GroupTest]:
+        self._make_room(self._done + len(groups), max(map(len, groups)))
+        for row, group in zip(self._board.members[self._done :], groups, strict=False):
+            if sorted(row[row >= 0]) != group:  # a proposed test is there already
+                row[:] = -1
+                row[: len(group)] = group
+        tests = []
+        for group, energy in zip(groups, measure(groups).tolist(), strict=True):
+            threshold, noise = record(self._board, self._done, energy)
+            self._done += 1
+            if not math.isnan(energy):
+                tests.append(GroupTest(group, energy, threshold, noise))
+        return tests
+
+    def _look_ahead(self) -> Groups:
+        toll, room = self._round_slots * bool(self._rounds), int(self._most - self.slots)
+        most = min(room, 1)
+        if self._round_slots > _SLOW_SLOTS:
+            most = 0 if self._rounds == _SLOW_ROUNDS else int(room - toll)
         count = propose(self._board, self._done, most, float(self._problem.horizon - self.slots), toll)
         self._rounds += bool(count)
-        return [
-            sorted(i for i in row if i >= 0) for row in self._board.members[self._done : self._done + count].tolist()
-        ]
+        rows = self._board.members[self._done : self._done + count].tolist()
+        return [sorted(channel for channel in row if channel >= 0) for row in rows]
 
-    def add(self, channel: int) -> list[int]:
-        """Put a single test of the caller's choosing after those proposed."""
-        self._board.members[self._done] = -1
-        self._board.members[self._done, 0] = channel
-        return [channel]
+    def _revisit(self) -> Groups:
+        self._revisited = True
+        slots_left = int((self._problem.horizon - self.slots) / (1 + self._round_slots))
+        overdue = self._revisits.pick([np.flatnonzero(self._board.tries).tolist()], slots_left)
+        return [] if overdue is None else [[overdue]]
 
-    def record(self, energy: float) -> tuple[float, float]:
-        """Take the next test's energy, and return its threshold and noise."""
-        self._done += 1
-        return record(self._board, self._done - 1, energy)
+    def _make_room(self, tests: int, size: int) -> None:
+        """Stored tests may be more, or larger, than any that this policy would propose."""
+        board = self._board
+        rows, columns = max(0, tests - len(board.members)), max(0, size - board.members.shape[1])
+        if rows or columns:
+            self._board = board._replace(
+                members=np.pad(board.members, ((0, rows), (0, columns)), constant_values=-1),
+                likelihoods=np.pad(board.likelihoods, ((0, rows), (0, 0))),
+                messages=np.pad(board.messages, ((0, rows), (0, columns), (0, 0)), constant_values=1.0),
+                scratch=np.pad(board.scratch, ((0, columns), (0, 0))),
+            )
 
     def verdicts(self) -> str:
         """Idle takes both a test below its threshold and a posterior at which transmitting pays."""

@@ -2,44 +2,40 @@
 
 import bisect
 import math
+from collections import deque
+from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
-from sdr_sense.errors import InputError, RadioFault, RunError
+from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
-from sdr_sense.radios.base import Block, Radio, Traits
+from sdr_sense.model.costs import Costs
+from sdr_sense.radios.base import Block, Change, Radio, Traits
 from sdr_sense.recordings.reader import Recording
-from sdr_sense.recordings.session import Session, Span, spans_of
-from sdr_sense.settings.units import format_hz
+from sdr_sense.recordings.session import Session, Span
 
-_QUANTA = {"8": 2.0**-7, "16": 2.0**-15}
+_TUNING_ERROR = 1e-3  # of the sample rate: a span holds the tuning that the radio took, not the one asked for
 
 
 class RecordingRadio(Radio):
     """An unbroken recording. Its rate, tuning and gain are what they were."""
 
     def __init__(self, recording: Recording, center_hz: float, session: Session | None = None) -> None:
+        super().__init__()
         self._recording = recording
         self._starts = [capture.sample_start for capture in recording.captures]
+        self.session = session
         self.sample_rate_hz = recording.sample_rate_hz
         self.center_hz = center_hz
-        bits = recording.format[2:].partition("_")[0]
         self.traits = Traits(
+            origin=("replay",),
             can_tune=False,
             can_transmit=False,
-            clip_level=session.clip_level or math.inf if session else recording.clip_level,
-            quantum=session.quantum if session else _QUANTA.get(bits, 0.0),
+            clip_level=recording.clip_level if session is None else session.clip_level or math.inf,
+            quantum=recording.quantum if session is None else session.quantum,
             duration_s=recording.sample_count / recording.sample_rate_hz,
         )
-
-    def set_sample_rate(self, rate_hz: float) -> float:
-        return self.sample_rate_hz
-
-    def tune(self, center_hz: float) -> float:
-        return self.center_hz
-
-    def set_gain(self, gain_db: float) -> float:
-        return self.gain_db
 
     def receive(self, count: int, not_before_s: float) -> Block:
         first = max(0, round(not_before_s * self.sample_rate_hz))
@@ -57,69 +53,74 @@ class RecordingRadio(Radio):
 
 
 class SpanRadio(Radio):
-    """A recording of only the spans that a run sensed. It serves them in order, to a run that asks for the same."""
+    """A recording of only the spans that a run sensed. It serves each interval's spans in order."""
 
-    def __init__(self, recording: Recording, session: Session) -> None:
+    def __init__(self, recording: Recording, session: Session, spans: Sequence[Span]) -> None:
+        super().__init__()
+        if not spans:
+            raise InputError(f"{recording.path} was cut off before its first interval was written")
         self._recording = recording
+        self._spans = {seq: list(group) for seq, group in groupby(spans, lambda span: span.seq)}
+        self._intervals = sorted({*self._spans, *session.faults})
+        self._left: deque[Span] = deque(spans)
+        self._seq = 0
+        self._costs, self._tx_rate_hz = session.costs, session.tx_rate_hz
         self.session = session
-        self._spans = spans_of(recording)
-        self.seq = 0
-        """The interval that is being replayed."""
-        self._faults = sorted(session.faults)
-        self._next = 0
-        self.tones: str | None = None
         self.sample_rate_hz = recording.sample_rate_hz
-        self.center_hz = self._spans[0].center_hz
+        self.center_hz = spans[0].center_hz
         self.traits = Traits(
+            origin=("replay",),
             direct_conversion=session.direct_conversion,
+            unbroken=False,
             clip_level=session.clip_level or math.inf,
             quantum=session.quantum,
             duration_s=session.duration_s,
         )
 
-    @property
-    def upcoming(self) -> Span | None:
-        """The span that the next ``receive`` will serve."""
-        return self._spans[self._next] if self._next < len(self._spans) else None
-
-    def interval_after(self, seq: int) -> float:
-        """The next interval for which the run published a decision, or infinity."""
-        span, faults = self.upcoming, self._faults[bisect.bisect(self._faults, seq) :]
-        return max(seq + 1, min(math.inf if span is None else span.seq, faults[0] if faults else math.inf))
-
-    def set_sample_rate(self, rate_hz: float) -> float:
-        return self.sample_rate_hz
-
     def tune(self, center_hz: float) -> float:
         self.center_hz = center_hz
         return center_hz
 
-    def set_gain(self, gain_db: float) -> float:
-        return self.gain_db
+    def costs(self, changes: Sequence[Change]) -> Costs:
+        return self._costs
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
-        if self.session.tx_rate_hz is None:
+        if self._tx_rate_hz is None:
             raise InputError("this recording was not made with the analog front end")
-        return self.session.tx_rate_hz
+        return self._tx_rate_hz
 
-    def transmit(self, waveform: Samples) -> None:
-        """Nothing is sent. The sampler says in ``tones`` what would have been."""
+    def transmit(self, waveform: Samples, label: str = "") -> None:
+        """Nothing is sent."""
+
+    def look(self, count: int, time_s: float = 0.0) -> Block:
+        raise InputError(f"{self._recording.path} holds only the spans that its run sensed, and none to survey")
+
+    def next_interval(self, seq: int) -> int | None:
+        """The next interval for which the run published a decision."""
+        index = bisect.bisect(self._intervals, seq)
+        if index < len(self._intervals) and self._intervals[index] < self.whole_intervals():
+            return self._intervals[index]
+        return None
+
+    def begin(self, seq: int) -> None:
+        super().begin(seq)
+        self._seq, self._left = seq, deque(self._spans.get(seq, ()))
+
+    def spans_left(self) -> list[Span]:
+        return list(self._left)
 
     def receive(self, count: int, not_before_s: float) -> Block:
-        span = self.upcoming
-        if (span is None or span.seq != self.seq) and self.seq in self._faults:
+        span = self._left.popleft() if self._left else None
+        if span is not None and self._serves(span, count):
+            return Block(self._recording.read(span.first, count), span.start_s, span.flags)
+        self._left.clear()
+        if "fault" in self.doubts(self._seq):
             raise RadioFault("the radio failed here while it was being recorded")
-        if (
-            span is None
-            or (span.count, span.tones) != (count, self.tones)
-            or abs(span.center_hz - self.center_hz) > 1e-3 * self.sample_rate_hz
-        ):
-            raise RunError(
-                f"{self._recording.path} holds only the spans that its run sensed, and this run asks for another at "
-                f"{not_before_s:.6g} s and {format_hz(self.center_hz)}"
-            )
-        self._next += 1
-        return Block(self._recording.read(span.first, count), span.start_s, span.flags)
+        return Block(np.zeros(count, np.complex64), not_before_s, ("short_read",))
+
+    def _serves(self, span: Span, count: int) -> bool:
+        whole = count <= span.count and span.first + count <= self._recording.sample_count
+        return whole and abs(span.center_hz - self.center_hz) <= _TUNING_ERROR * self.sample_rate_hz
 
     def close(self) -> None:
         self._recording.close()

@@ -88,6 +88,11 @@ class Encoding:
         half_step = 2.0**-self.scale_bits if self.kind == "u" else 0.0
         return float(np.float32(1.0 - 2.0 ** (1 - self.converter_bits) + half_step))
 
+    @property
+    def quantum(self) -> float:
+        """The step between two values of 8 or 16 bits. Finer ones count as continuous, with 0."""
+        return 2.0 ** (1 - 8 * self.component_bytes) if self.component_bytes <= 2 else 0.0
+
     def decode(self, raw: NDArray[np.uint8], out: NDArray[np.complex64]) -> None:
         """Convert contiguous bytes into ``out``. The imaginary part of real samples is left untouched."""
         target = out.real if self.real_valued else out.view(np.float32)

@@ -14,6 +14,7 @@ from sdr_sense.recordings.container import READ_ERRORS, Capture, Source
 from sdr_sense.recordings.formats import Encoding, canonical_format
 from sdr_sense.recordings.locate import open_source, split_prefix
 from sdr_sense.recordings.names import NameFacts, parse_name
+from sdr_sense.settings.schema import MAX_FREQUENCY_HZ, MAX_RATE_HZ, MIN_RATE_HZ
 
 __all__ = ["Capture", "Recording", "open_recording"]
 
@@ -35,6 +36,7 @@ class Recording:
         self._encoding = Encoding.of(source.format, source.scale_bits, source.converter_bits)
         self.real_valued: bool = self._encoding.real_valued
         self.clip_level: float = self._encoding.clip_level
+        self.quantum: float = self._encoding.quantum
         if self.real_valued:
             notes.append("The samples are real, so the lower half of the spectrum mirrors the upper.")
 
@@ -50,6 +52,9 @@ class Recording:
         self.sample_rate_hz: float = _choose_rate_hz(source, sample_rate_hz, named, notes)
         stated_hz = next((capture.center_hz for capture in source.captures if capture.center_hz is not None), None)
         self.center_hz: float | None = _choose_center_hz(source, stated_hz, named, self.sample_rate_hz, notes)
+        if abs(self.center_hz or 0.0) > MAX_FREQUENCY_HZ:
+            notes.append(f"A centre frequency of {self.center_hz:g} Hz cannot be right, and is ignored.")
+            self.center_hz = None
         self.center_from_name: bool = stated_hz is None and self.center_hz is not None
         self.captures: list[Capture] = [
             replace(capture, center_hz=self.center_hz) if capture.center_hz == stated_hz else capture
@@ -135,6 +140,11 @@ def _choose_rate_hz(source: Source, given_hz: float | None, named: NameFacts, no
         problem = "has an ambiguous sample rate in its name" if "sample rate" in named.doubts else "has no sample rate"
         raise InputError(f"{source.dataset.path} {problem}; give it with --sample-rate")
     (rate_hz, origin), *others = known
+    if not MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
+        raise InputError(
+            f"{source.dataset.path} has a sample rate of {rate_hz:g} S/s according to {origin}; "
+            f"give --sample-rate from {MIN_RATE_HZ:g} to {MAX_RATE_HZ:g}"
+        )
     if given_hz is None and source.sample_rate_hz is None:
         caveat = "; some gqrx versions name the rate before decimation" if named.rate_may_be_stale else ""
         notes.append(f"The sample rate, {rate_hz:.12g} S/s, comes from the file name{caveat}.")

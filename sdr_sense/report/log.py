@@ -21,6 +21,10 @@ _AS_NUL = "sdr_sense.nul"
 codecs.register_error(_AS_NUL, lambda error: ("\0", getattr(error, "end", 0)))
 
 
+class _Event(msgspec.Struct):
+    topic: str = ""
+
+
 def read_log(path: Path) -> Iterator[tuple[Grid, Decision]]:
     """Yield each decision with its grid. The path ``-`` is stdin."""
     from_stdin = str(path) == "-"
@@ -38,7 +42,7 @@ def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Decision]]
         if len(line.removesuffix("\n")) > MAX_LINE_CHARACTERS:
             raise InputError(f"{name}: line {number} is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
         body = line.strip("\ufeff\x1a \t\n")  # logs that were joined have a mark at each seam
-        if not body:
+        if not body or _is_withdrawal(body):
             continue
         try:
             decision = parse_decision(body)
@@ -53,6 +57,14 @@ def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Decision]]
         yield grid, decision
     if not found:
         raise InputError(f"{name} holds no decision; make a log with sdr-sense run --json")
+
+
+def _is_withdrawal(body: str) -> bool:
+    """A log from ``--events`` has these too."""
+    try:
+        return '"withdraw"' in body and msgspec.json.decode(body, type=_Event).topic == "withdraw"
+    except (RecursionError, msgspec.DecodeError):
+        return False
 
 
 def _is_json(body: str) -> bool:

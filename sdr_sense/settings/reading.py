@@ -1,8 +1,8 @@
 """Reading and checking settings. Layers of plain tables are merged, later ones winning, and then typed."""
 
 import difflib
+import os
 import re
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from msgspec import inspect
 from sdr_sense.errors import InputError
 from sdr_sense.files import read_text
 from sdr_sense.settings.schema import SETTINGS_VERSION, Settings
+from sdr_sense.settings.toml import MAX_KEY_PARTS, MAX_WORD, parse_toml
 from sdr_sense.settings.units import has_unit, parse_quantity
 
 Table = dict[str, Any]
@@ -25,10 +26,11 @@ _PLAIN_WORDS |= {"`array`": "a list", "`object`": "a table", " | null": ""}
 
 def read_toml(path: Path, version: int = SETTINGS_VERSION) -> Table:
     """Parse a TOML file, refusing one whose ``version`` is newer than ours."""
+    text = read_text(path, MAX_FILE_BYTES)
     try:
-        table = tomllib.loads(read_text(path, MAX_FILE_BYTES))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f'{path} is not valid TOML: {error}. Text and values with units need quotes: "915M"') from None
+        table = parse_toml(text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
     stated = next((value for key, value in table.items() if key.lower() == "version"), version)
     if isinstance(stated, int) and stated > version:
         raise InputError(f"{path} has version {stated}, and this release reads up to {version}; upgrade sdr-sense")
@@ -39,7 +41,9 @@ def assignment(text: str) -> Table:
     """The table that ``section.key=value`` stands for."""
     name, equals, value = text.partition("=")
     if not equals or not name.strip():
-        raise InputError(f"--set takes section.key=value, not {text!r}")
+        raise InputError(f"--set takes section.key=value, not {text!r:.80}")
+    if name.count(".") >= MAX_KEY_PARTS:
+        raise InputError(f"--set takes a key of at most {MAX_KEY_PARTS} parts")
     return nest(name.strip(), _Typed(value.strip()))
 
 
@@ -51,7 +55,12 @@ def nest(name: str, value: object) -> Table:
 
 def load_settings(layers: Iterable[Mapping[str, Any]]) -> Settings:
     """Merge layers into checked settings."""
-    return load(Settings, layers)
+    settings = load(Settings, layers)
+    if settings.version > SETTINGS_VERSION:
+        raise InputError(
+            f"the settings have version {settings.version}, and this release reads up to {SETTINGS_VERSION}"
+        )
+    return settings
 
 
 def load(kind: type[_S], layers: Iterable[Mapping[str, Any]]) -> _S:
@@ -89,6 +98,7 @@ def _clean(value: object, schema: inspect.Type, name: str, root: inspect.Type) -
     options = _options(schema)
     if isinstance(value, _Typed):
         value = _untype(value, options)
+    value = _plain(value, name)
     for option in options:
         if isinstance(value, Mapping) and isinstance(option, inspect.StructType):
             return _clean_table(value, option, name, root)
@@ -98,17 +108,35 @@ def _clean(value: object, schema: inspect.Type, name: str, root: inspect.Type) -
             return [_clean(item, option.item_types[0], name, root) for item in value]
         if isinstance(value, str) and isinstance(option, inspect.LiteralType):
             if value.strip().lower() not in option.values:
-                raise InputError(f"{name} cannot be {value!r}; choose from {', '.join(map(str, option.values))}")
+                raise InputError(f"{name} cannot be {value!r:.80}; choose from {', '.join(map(str, option.values))}")
             return value.strip().lower()
     return parse_quantity(name, value) if isinstance(value, str) and has_unit(name) else value
+
+
+def _plain(value: object, name: str) -> object:
+    """A program may give paths, and NumPy's numbers and arrays."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, int) and abs(value) >= 2**64:
+        raise InputError(f"{name} is too large a number")
+    if isinstance(value, str) and not _is_text(value):
+        raise InputError(f"{name} holds a character that is not text")
+    return value
+
+
+def _is_text(value: str) -> bool:
+    """A NUL ends a path or an address early, and half a surrogate pair cannot go into a message."""
+    return not re.search("[\0\ud800-\udfff]", value)
 
 
 def _untype(text: str, options: tuple[inspect.Type, ...]) -> object:
     if text.lower() in ("true", "false") and any(isinstance(option, inspect.BoolType) for option in options):
         return text.lower() == "true"
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+        value = parse_toml(f"value = {text}")["value"]
+    except ValueError:
         return str(text)
     takes_text = any(isinstance(option, inspect.StrType) for option in options)
     return str(text) if takes_text and not isinstance(value, str) else value
@@ -118,7 +146,7 @@ def _clean_table(table: Mapping[str, Any], schema: inspect.StructType, prefix: s
     fields = {field.name: field.type for field in schema.fields}
     cleaned: Table = {}
     for written, value in table.items():
-        key = written.strip().lower().replace("-", "_")
+        key = str(written)[:MAX_WORD].strip().lower().replace("-", "_")
         name = f"{prefix}.{key}" if prefix else key
         if key not in fields:
             raise InputError(f"unknown setting {name!r}; {_suggestion(name, fields, root)}")

@@ -5,16 +5,19 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 SETTINGS_VERSION = 1
+MAX_FREQUENCY_HZ = 1e12
+MIN_RATE_HZ, MAX_RATE_HZ = 1.0, 1e10
 
 FrontEndName = Literal["analog", "digital", "filterbank"]
 Waveform = Literal["noise", "single-carrier", "ofdm", "carrier"]
-Frequency = Annotated[float, Meta(ge=0, le=1e12)]
-Rate = Annotated[float, Meta(ge=1, le=1e10)]
+Frequency = Annotated[float, Meta(ge=0, le=MAX_FREQUENCY_HZ)]
+Rate = Annotated[float, Meta(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)]
 Decibels = Annotated[float, Meta(ge=-200, le=200)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
 Spread = Annotated[float, Meta(ge=0, le=40)]
 Positive = Annotated[float, Meta(ge=1e-9, le=1e9)]
 Channel = Annotated[int, Meta(ge=0, lt=4096)]
+Slots = Annotated[int, Meta(ge=2, le=4096)]
 Text = Annotated[str, Meta(min_length=1, max_length=4096)]
 
 
@@ -48,7 +51,7 @@ class SensingSettings(Section, frozen=True):
     interval_s: Annotated[float, Meta(ge=1e-5, le=3600)] | None = None
     min_snr_db: Annotated[float, Meta(ge=-30, le=80)] = 6.0
     min_signal_dbm: Decibels | None = None
-    slots: Annotated[int, Meta(ge=2, le=4096)] | None = None
+    slots: Slots | None = None
     min_dwell_s: Annotated[float, Meta(ge=0, le=3600)] | None = None
     max_group: Annotated[int, Meta(ge=1, le=16)] | None = None
     idle_prior: Annotated[float, Meta(gt=0, lt=1)] = 0.8
@@ -123,6 +126,7 @@ class RunSettings(Section, frozen=True):
     pace: bool | None = None
     spin: bool | None = None
     record: Text | None = None
+    events: Text | None = None
 
 
 class Settings(Section, frozen=True):

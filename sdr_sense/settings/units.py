@@ -7,6 +7,7 @@ from decimal import Decimal
 from sdr_sense.errors import InputError
 
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(\S*)\s*")
+_LONGEST = 100  # characters; the pattern is slow to refuse much longer text
 _HERTZ = {
     prefix + unit: power
     for prefix, power in (("", 0), ("k", 3), ("m", 6), ("g", 9))
@@ -30,9 +31,9 @@ def has_unit(key: str) -> bool:
 def parse_quantity(key: str, text: str) -> float:
     """Read a value in the unit that ends ``key``. For a frequency ``m`` means mega, in either case."""
     powers, example = _UNITS[key.rpartition("_")[2]]
-    match = _QUANTITY.fullmatch(text)
+    match = _QUANTITY.fullmatch(text) if len(text) <= _LONGEST else None
     if match is None or match[2].lower() not in powers:
-        raise InputError(f"{key} must be {example}, not {text!r}")
+        raise InputError(f"{key} must be {example}, not {text!r:.80}")
     return float(Decimal(match[1]).scaleb(powers[match[2].lower()]))
 
 

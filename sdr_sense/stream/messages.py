@@ -7,7 +7,13 @@ import msgspec
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
 DECISION_TOPIC = b"decision"
 STATUS_TOPIC = b"status"
+WITHDRAW_TOPIC = b"withdraw"
 MAX_MESSAGE_BYTES = 4 * 2**20
+NOT_LIVE_FLAGS = frozenset({"simulated", "replay"})
+VOIDING_FLAGS = frozenset(
+    {"fault", "late", "overflow", "short_read", "underflow", "invalid", "silent", "dropout", "retuned", "warming_up"}
+)
+"""A decision with one of these offers nothing."""
 
 State = Literal["starting", "running", "fault", "stopped"]
 _Index = Annotated[int, msgspec.Meta(ge=0)]
@@ -54,6 +60,29 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         return self.first_center_hz + channel * self.channel_width_hz
 
 
+class Withdrawal(msgspec.Struct, frozen=True, kw_only=True):
+    """Takes back channels that a decision granted."""
+
+    version: Literal[1]
+    sensor_id: str
+    run_id: str
+    seq: _Index
+    """Of the decision that it amends."""
+    channels: list[_Index]
+    at_s: float
+    """The stream time of the last sample that it rests on."""
+    unix_ns: int
+    reason: str
+
+
+Message = Decision | Withdrawal
+
+
+def topic_of(message: Message) -> bytes:
+    """The first frame of a message."""
+    return DECISION_TOPIC if isinstance(message, Decision) else WITHDRAW_TOPIC
+
+
 class Status(msgspec.Struct, frozen=True, kw_only=True):
     """The sensor's health."""
 
@@ -80,7 +109,7 @@ def parse_decision(body: bytes | str) -> Decision:
 
 def schema() -> dict[str, Any]:
     """The JSON Schema that every message meets."""
-    references, definitions = msgspec.json.schema_components([Decision, Status])
+    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status])
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "sdr-sense messages",

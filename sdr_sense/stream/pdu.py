@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Mapping
 
-from sdr_sense.stream.messages import Decision
+from sdr_sense.stream.messages import NOT_LIVE_FLAGS, Decision
 
 _SYMBOL, _INT32, _DOUBLE, _NIL, _PAIR, _DICT, _UNIFORM, _UINT64 = 0x02, 0x03, 0x04, 0x06, 0x07, 0x09, 0x0A, 0x0B
 
@@ -28,5 +28,6 @@ def decision_pdu(decision: Decision) -> bytes:
         "expires_unix_ns": decision.expires_unix_ns,
         "first_center_hz": float(decision.first_center_hz),
         "channel_width_hz": float(decision.channel_width_hz),
+        "live": int(NOT_LIVE_FLAGS.isdisjoint(decision.flags)),
     }
     return pdu(metadata, bytes(state == "I" for state in decision.states))

@@ -1,6 +1,5 @@
 """The PUB socket, and the heartbeat that keeps status flowing whatever the sensing loop is doing."""
 
-import errno
 import threading
 import time
 import uuid
@@ -12,8 +11,9 @@ import zmq
 
 from sdr_sense.errors import InputError
 from sdr_sense.settings.schema import StreamSettings
-from sdr_sense.stream.keys import is_local, read_public_keys, use_secret_key
-from sdr_sense.stream.messages import DECISION_TOPIC, DEFAULT_ENDPOINT, STATUS_TOPIC, Decision, State, Status
+from sdr_sense.stream.binding import bind
+from sdr_sense.stream.keys import read_public_keys, use_secret_key
+from sdr_sense.stream.messages import STATUS_TOPIC, Decision, Message, State, Status, topic_of
 from sdr_sense.stream.pdu import decision_pdu
 
 _HEARTBEAT_S = 0.5
@@ -31,7 +31,7 @@ class Publisher:
         self.run_id = uuid.uuid4().hex
         self.settings: dict[str, Any] = {}
         self.counters: dict[str, int] = {}
-        self.endpoint = settings.publish
+        self.endpoint: str | None = None
         self._state: State = "starting"
         self._fault: str | None = None
         self._lock = threading.Lock()
@@ -46,12 +46,12 @@ class Publisher:
             context.setsockopt(zmq.MAXMSGSIZE, 4096)  # subscribers only ever send subscriptions
             if settings.gnuradio is not None and settings.gnuradio.lower() != "none":
                 self._pdu_socket = resources.enter_context(context.socket(zmq.PUB))
-                _bind(self._pdu_socket, settings.gnuradio, settings.allow_insecure)
+                bind(self._pdu_socket, settings.gnuradio, settings.allow_insecure)
             if settings.publish.lower() != "none":
                 socket = self._socket = resources.enter_context(context.socket(zmq.PUB))
                 if settings.secret_key is not None:
                     _secure(socket, settings.secret_key, settings.allowed_keys, resources)
-                _bind(socket, settings.publish, settings.allow_insecure or settings.secret_key is not None)
+                bind(socket, settings.publish, settings.allow_insecure or settings.secret_key is not None)
                 self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
                 closing = threading.Event()
                 heart = threading.Thread(target=self._beat, args=[closing], name="status", daemon=True)
@@ -66,11 +66,11 @@ class Publisher:
         if self._socket is not None or self._pdu_socket is not None:
             time.sleep(max(0.0, self._bound_s + _JOIN_S - time.monotonic()))
 
-    def decide(self, decision: Decision) -> None:
-        """Publish a decision."""
-        self._send(DECISION_TOPIC, decision)
-        if self._pdu_socket is not None:
-            self._pdu_socket.send(decision_pdu(decision))
+    def put(self, message: Message) -> None:
+        """Publish a message."""
+        self._send(topic_of(message), message)
+        if self._pdu_socket is not None and isinstance(message, Decision):
+            self._pdu_socket.send(decision_pdu(message))
 
     def report(self, state: State, fault: str | None = None) -> None:
         """Change the state, and publish it at once."""
@@ -100,7 +100,7 @@ class Publisher:
         )
         self._send(STATUS_TOPIC, status)
 
-    def _send(self, topic: bytes, message: Decision | Status) -> None:
+    def _send(self, topic: bytes, message: Message | Status) -> None:
         if self._socket is not None:
             body = msgspec.json.encode(message)
             with self._lock:
@@ -131,26 +131,3 @@ def _secure(socket: zmq.Socket[bytes], secret_key: str, allowed: str | tuple[str
     resources.callback(authenticator.stop)
     resources.callback(socket.close)  # first, since without an authenticator it would admit anyone
     authenticator.configure_curve_callback(_DOMAIN, _AllowedKeys(keys))
-
-
-def _bind(socket: zmq.Socket[bytes], endpoint: str, may_be_remote: bool) -> None:
-    if "://" not in endpoint:
-        raise InputError(f"cannot publish on {endpoint!r}; an endpoint looks like {DEFAULT_ENDPOINT}")
-    if not (may_be_remote or is_local(endpoint)):
-        raise InputError(
-            f"{endpoint} can be reached from other hosts, where a forged 'idle' would make someone transmit. "
-            "Give --secret-key and --allowed-keys (GNU Radio's endpoint cannot use them), or else --allow-insecure"
-        )
-    socket.ipv6 = "[" in endpoint
-    try:
-        socket.bind(endpoint.replace("://localhost:", "://127.0.0.1:"))
-    except zmq.ZMQError as error:
-        if error.errno == errno.EADDRINUSE:
-            raise InputError(
-                f"cannot publish on {endpoint}: the address is already in use. "
-                "Stop the other program, or choose another port"
-            ) from None
-        raise InputError(
-            f"cannot publish on {endpoint!r}: {zmq.strerror(error.errno or 0)}; "
-            f"an endpoint looks like {DEFAULT_ENDPOINT}"
-        ) from None

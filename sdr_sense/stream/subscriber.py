@@ -4,7 +4,6 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Self
 
 import msgspec
@@ -17,28 +16,15 @@ from sdr_sense.stream.messages import (
     DEFAULT_ENDPOINT,
     MAX_MESSAGE_BYTES,
     STATUS_TOPIC,
+    WITHDRAW_TOPIC,
     Decision,
     Status,
+    Withdrawal,
     parse_decision,
 )
+from sdr_sense.stream.trust import Health, Trust
 
 _QUEUE = 1000
-_CLOCK_SLACK_NS = 1_000_000
-
-
-@dataclass
-class Health:
-    """What a subscriber has seen of its stream."""
-
-    received: int = 0
-    missed: int = 0
-    """Intervals whose decisions never came: the gaps in ``seq``."""
-    skipped: int = 0
-    """Decisions that a newer one replaced before ``receive`` was called."""
-    restarts: int = 0
-    malformed: int = 0
-    from_the_future: int = 0
-    """Decisions that expire more than an interval from now, so that this host's clock must be behind the sensor's."""
 
 
 class Connection:
@@ -54,6 +40,8 @@ class Connection:
         The most that this host's clock may lag the sensor's. Decisions are given up that much sooner.
     skip_backlog
         Whether ``receive`` gives only the newest of the decisions that are waiting. A logger wants False.
+    live_only
+        Whether to offer nothing from a simulation or a replay. A MAC that really transmits wants True.
 
     Expiry is a time on the sensor's wall clock. On another host, keep the clocks together with NTP or PTP, and state
     the worst error. Whatever the clocks say, a decision is given up one interval after it was first read.
@@ -68,6 +56,7 @@ class Connection:
         secret_key: KeyFile | None = None,
         clock_margin_s: float = 0.0,
         skip_backlog: bool = True,
+        live_only: bool = False,
     ) -> None:
         if (sensor_key is None) != (secret_key is None):
             raise InputError("CURVE needs both the sensor's public key and this subscriber's secret key")
@@ -76,10 +65,8 @@ class Connection:
         self.health = Health()
         self.status: Status | None = None
         """The newest status that has been read."""
-        self._margin_ns = round(clock_margin_s * 1e9)
+        self._trust = Trust(self.health, round(clock_margin_s * 1e9), live_only)
         self._waiting: deque[Decision] = deque(maxlen=1 if skip_backlog else 2 * _QUEUE)
-        self._newest: Decision | None = None
-        self._trusted_until_ns = 0  # by the monotonic clock
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         try:
             self._connect(endpoint, sensor_key, secret_key)
@@ -97,6 +84,7 @@ class Connection:
         socket.set(zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES)
         socket.subscribe(DECISION_TOPIC)
         socket.subscribe(STATUS_TOPIC)
+        socket.subscribe(WITHDRAW_TOPIC)
         try:
             if sensor_key is not None and secret_key is not None:
                 use_secret_key(socket, secret_key)
@@ -110,7 +98,8 @@ class Connection:
     def idle_channels(self) -> list[int]:
         """The channels that may be used right now. It never blocks.
 
-        There are none once the newest decision has expired, or the sensor has reported a fault or stopped.
+        There are none once the newest decision has expired, the sensor has reported a fault or stopped, or a message
+        could not be understood.
         """
         decision = self.current()
         return [] if decision is None else list(decision.idle)
@@ -118,10 +107,7 @@ class Connection:
     def current(self) -> Decision | None:
         """The newest decision if it may still be acted on, else None. It never blocks."""
         self._drain()
-        decision = self._newest
-        if decision is None or time.monotonic_ns() >= self._trusted_until_ns:
-            return None
-        return decision if time.time_ns() + self._margin_ns < decision.expires_unix_ns else None
+        return self._trust.current()
 
     def close(self) -> None:
         """Disconnect."""
@@ -142,34 +128,25 @@ class Connection:
                 self._take(frames)
             except (ValueError, RecursionError, OverflowError, msgspec.DecodeError):
                 self.health.malformed += 1
-        self._trusted_until_ns = 0  # something newer is still queued
+                self._trust.end()
+        self._trust.end()  # something newer is still queued
 
     def _take(self, frames: list[bytes]) -> None:
         topic, body = frames
         if len(body) > MAX_MESSAGE_BYTES:
             raise ValueError("too large")
-        if topic == STATUS_TOPIC:
+        if topic == DECISION_TOPIC:
+            decision = parse_decision(body)
+            self._trust.take_decision(decision)
+            self.health.skipped += len(self._waiting) == self._waiting.maxlen
+            self._waiting.append(decision)
+        elif topic == WITHDRAW_TOPIC:
+            self._trust.take_withdrawal(msgspec.json.decode(body, type=Withdrawal))
+        elif topic == STATUS_TOPIC:
             self.status = msgspec.json.decode(body, type=Status)
-            if self.status.state != "running":
-                self._trusted_until_ns = 0
-        elif topic == DECISION_TOPIC:
-            self._take_decision(parse_decision(body))
-
-    def _take_decision(self, decision: Decision) -> None:
-        health, last = self.health, self._newest
-        lifetime_ns = int((decision.end_s - decision.start_s) * 1e9)
-        if last is not None and last.run_id != decision.run_id:
-            health.restarts += 1
-        elif last is not None:
-            if decision.seq < last.seq:
-                raise ValueError("out of order")
-            health.missed += max(0, decision.seq - last.seq - 1)
-        from_the_future = decision.expires_unix_ns - time.time_ns() > lifetime_ns + self._margin_ns + _CLOCK_SLACK_NS
-        health.received += 1
-        health.from_the_future += from_the_future
-        health.skipped += len(self._waiting) == self._waiting.maxlen
-        self._newest, self._trusted_until_ns = decision, 0 if from_the_future else time.monotonic_ns() + lifetime_ns
-        self._waiting.append(decision)
+            self._trust.take_status(self.status)
+        else:
+            raise ValueError("unknown topic")
 
 
 class Subscriber(Connection):

@@ -9,14 +9,14 @@ from qualify_calibration import qualify
 from support import DATA, cli, essence, noise, running, sense, sensor_for, states
 
 from sdr_sense import InputError
-from sdr_sense.calibration.bench import SimBench
 from sdr_sense.calibration.estimate import weighted_nnls
 from sdr_sense.calibration.file import load, save
 from sdr_sense.cli.calibrate import run_bench
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.cli.parser import build_parser
-from sdr_sense.engine.source import open_source
 from sdr_sense.errors import RunError
+from sdr_sense.radios.opening import open_source
+from sdr_sense.radios.sim.radio import SimRadio
 from sdr_sense.radios.sim.scene import Source
 
 SMALL = ["--channels", 8, "--channel-width", "50k", "--interval", "20ms", "--seed", 1]
@@ -79,7 +79,7 @@ def test_a_stock_radio_shows_its_ripple_and_iq_image(tmp_path, front_end):
     assert matrix.diagonal() / matrix[0, 0] == pytest.approx(gains / gains[0], rel=0.03)
     assert matrix[6, 1] / matrix[1, 1] == pytest.approx(np.tan(np.radians(3)) ** 2, rel=0.15)
     decisions = sense(*SMALL, *rig, *saved(calibration, tmp_path), "--intervals", 50, *sets("sim.always_busy=[2]"))
-    assert all(decision.flags == [] for decision in decisions)
+    assert all(decision.flags == ["simulated"] for decision in decisions)
     assert "I" not in states(decisions)[:, 2]
     assert (states(decisions) == "I").mean() > 0.4
 
@@ -104,8 +104,8 @@ def test_a_channel_that_cannot_be_heard_stays_unknown(tmp_path):
 def test_a_channel_that_a_busy_one_leaks_into_is_kept_out_of_groups(tmp_path):
     rig = sets("rig.image_db=-15", "sim.idle_probability=1", "sim.always_busy=[1]", "sim.snr_db=[30,30]")
     with sensor_for(*SMALL, *rig, *saved(calibrate(*rig), tmp_path), "--intervals", 100) as sensor:
-        decisions = list(sensor.decisions())
-        clean, _ = sensor._controller._leaks.expected(sensor._controller._beliefs)
+        decisions = list(sensor.messages())
+        clean, _ = sensor.decider.leaks.expected(sensor.decider.beliefs)
     assert clean[6] < 0.5 < 0.9 < clean[3]
     assert not any(6 in test.channels and len(test.channels) > 1 for d in decisions[10:] for test in d.tests)
 
@@ -161,8 +161,8 @@ def test_a_recording_of_a_load_gives_a_noise_calibration(tmp_path):
 
 
 def disturb(monkeypatch, change):
-    connect = SimBench._connect
-    monkeypatch.setattr(SimBench, "_connect", lambda bench, sources: connect(bench, change(sources)))
+    connect = SimRadio.put_on_input
+    monkeypatch.setattr(SimRadio, "put_on_input", lambda radio, sources: connect(radio, change(sources)))
 
 
 @pytest.mark.parametrize("front_end", ["analog", "filterbank"])
@@ -195,7 +195,7 @@ def test_the_stored_sample_opens_whole_and_warns_when_old(caplog):
     stored, calibration = json.loads(SAMPLE.read_text()), load(SAMPLE)
     assert (calibration.noise, len(calibration.responses)) == (stored["noise"], len(stored["responses"]))
     decisions = sense(*SMALL, "--calibration", SAMPLE, "--intervals", 5, *sets("calibration.max_age_days=1e-9"))
-    assert all(decision.flags == [] for decision in decisions)
+    assert all(decision.flags == ["simulated"] for decision in decisions)
     assert "days old" in caplog.text
 
 

@@ -21,7 +21,7 @@ from support import cli, free_endpoint, free_port, running
 from sdr_sense.dashboard.metrics import Metrics
 from sdr_sense.dashboard.monitor import HISTORY_INTERVALS, MAX_WORDS, Monitor
 from sdr_sense.stream.messages import Status, parse_decision
-from sdr_sense.stream.subscriber import Health
+from sdr_sense.stream.trust import Health
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")

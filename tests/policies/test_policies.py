@@ -10,6 +10,7 @@ from scipy import stats
 from support import best_utility, needs_shared, plan_cases, random_problem, sense, states
 
 from sdr_sense import Controller, InputError, Problem
+from sdr_sense.engine.controller import Decider
 from sdr_sense.model.statistics import Detector, rate, rough_utility
 from sdr_sense.policies.greedy import plan_greedy, plan_greedy_reference
 from sdr_sense.policies.registry import PLANNERS
@@ -93,9 +94,8 @@ def test_adaptive_splits_a_busy_group_and_infers_the_culprit():
 
 
 def test_adaptive_works_in_a_few_batches_when_asking_is_slow():
-    controller, calls = Controller(sharp_band(idle_prior=[0.8] * 40, horizon=64), "adaptive"), []
-    controller._use_batches(2.0)
-    outcome = controller.step(
+    decider, calls = Decider(sharp_band(idle_prior=[0.8] * 40, horizon=64), "adaptive", round_slots=2.0), []
+    outcome = decider.decide(
         lambda groups: calls.append(groups) or [len(g) + 30 * any(i % 5 == 0 for i in g) for g in groups]
     )
     assert 2 <= len(calls) <= 3

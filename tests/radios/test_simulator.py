@@ -9,6 +9,7 @@ import pytest
 from scipy import signal, stats
 from support import ROOT, sensor_for
 
+from sdr_sense.frontends.listening import Period
 from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.model.statistics import above, below
 from sdr_sense.radios.sim.radio import SimRadio
@@ -103,8 +104,7 @@ def test_error_rates_agree_with_the_model(front_end):
         front = sensor.front_end
         energies = []
         for seq in range(trials):
-            front.sampler.begin(seq * 0.004)
-            energies.append(front.measure(groups))
+            energies.append(front.measure(groups, Period(seq * 0.004, seq * 0.004)).energies)
     for group, measured in zip(groups, np.transpose(energies), strict=True):
         t0 = len(group) + front.receiver_noise
         threshold = np.log(1 + snr / t0) / (1 / t0 - 1 / (t0 + snr))

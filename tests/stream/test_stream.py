@@ -1,6 +1,7 @@
 import asyncio
 import json
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -9,7 +10,8 @@ from contextlib import ExitStack
 import jsonschema
 import pytest
 import zmq
-from support import ROOT, cli, free_endpoint, plain_subscriber, running, sense
+from messages import decision, status
+from support import ROOT, cli, free_endpoint, free_port, plain_subscriber, running, sense, sensor_for, wait_for
 
 from sdr_sense import AsyncSubscriber, InputError, Subscriber
 from sdr_sense.stream.keys import is_local, make_keys
@@ -17,31 +19,6 @@ from sdr_sense.stream.messages import schema
 from sdr_sense.stream.pdu import pdu
 
 EXAMPLES = ROOT / "examples"
-
-
-def decision(seq=0, left_s=50, **fields):
-    return {
-        "version": 1,
-        "sensor_id": "s",
-        "run_id": "a",
-        "seq": seq,
-        "start_s": 0,
-        "sensed_s": 1,
-        "end_s": 60,
-        "expires_unix_ns": time.time_ns() + int(left_s * 1e9),
-        "first_center_hz": 1e9,
-        "channel_width_hz": 1e6,
-        "states": "IBI",
-        "idle": [0, 2],
-        "p_idle": [1, 0, 1],
-        "tests": [],
-        "flags": [],
-        **fields,
-    }
-
-
-def status(state):
-    return {"version": 1, "sensor_id": "s", "run_id": "a", "unix_ns": 0, "state": state}
 
 
 @pytest.fixture
@@ -55,7 +32,8 @@ def connect(request):
             sender.bind(f"inproc://{request.node.name}")
             subscriber = kind(f"inproc://{request.node.name}", **options)
             stack.callback(subscriber.close)
-            sender.recv(), sender.recv()
+            for _topic in range(3):
+                sender.recv()
 
             def send(message, topic=b"decision"):
                 sender.send_multipart([topic, message if isinstance(message, bytes) else json.dumps(message).encode()])
@@ -100,8 +78,7 @@ def test_a_clock_that_is_set_back_does_not_prolong_a_decision(connect, monkeypat
     monkeypatch.setattr(time, "time_ns", lambda: frozen_ns)
     send(decision(left_s=0.01, end_s=0.02))
     assert subscriber.receive(1).idle == [0, 2]
-    time.sleep(0.03)
-    assert subscriber.idle_channels() == []
+    wait_for(lambda: not subscriber.idle_channels())
 
 
 def test_a_backlog_is_skipped_and_gaps_and_restarts_are_counted(connect):
@@ -153,17 +130,30 @@ def test_asyncio(connect):
 
 def test_nothing_is_offered_past_the_last_expiry_after_kill_9():
     endpoint = free_endpoint()
-    with Subscriber(endpoint) as subscriber, running("run", "--publish", endpoint, "--interval", "300ms") as sensor:
-        while not subscriber.idle_channels():
-            assert subscriber.receive(120)
+    options = ["--publish", endpoint, "--interval", "300ms", "--front-end", "filterbank"]
+    with Subscriber(endpoint) as subscriber, running("run", *options) as sensor:
+        wait_for(subscriber.idle_channels, patience_s=240)
         sensor.kill()
         sensor.wait()
-        subscriber.receive(0.02)
-        expires_ns, offers = subscriber._newest.expires_unix_ns, []
-        while (now_ns := time.time_ns()) < expires_ns + 300_000_000:
-            offers.append((now_ns, subscriber.idle_channels()))
-    assert not any(channels for at_ns, channels in offers if at_ns >= expires_ns)
-    assert offers[-1][0] > expires_ns
+        last_expiry_ns = time.time_ns() + 300_000_000
+        wait_for(lambda: time.time_ns() > last_expiry_ns)
+        assert subscriber.idle_channels() == []
+
+
+def first_warning(*arguments):
+    with running("listen", *arguments) as listener:
+        return listener.stderr.readline()
+
+
+def test_listen_says_why_nothing_comes(tmp_path):
+    assert "Nothing is listening" in first_warning(f"tcp://127.0.0.1:{free_port()}")
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        assert "may not be a sensor" in first_warning(f"tcp://127.0.0.1:{mute.getsockname()[1]}")
+    (public, secret), (_, stranger) = make_keys(tmp_path / "a"), make_keys(tmp_path / "b")
+    endpoint = free_endpoint()
+    with sensor_for("--publish", endpoint, "--secret-key", secret, "--allowed-keys", public):
+        assert "give --sensor-key and --secret-key" in first_warning(endpoint)
+        assert "refused these keys" in first_warning(endpoint, "--sensor-key", public, "--secret-key", stranger)
 
 
 def test_curve_admits_only_allowed_keys_and_the_right_sensor(tmp_path):

@@ -4,11 +4,15 @@ import logging
 import math
 import time
 from abc import abstractmethod
-from collections import Counter
+from collections.abc import Callable, Collection, Sequence
 
 from sdr_sense.errors import InputError, RadioFault
-from sdr_sense.radios.base import Radio
+from sdr_sense.model.costs import Costs
+from sdr_sense.radios.base import Block, Change, Radio, Traits
+from sdr_sense.radios.live.probing import search_gain, time_tests
+from sdr_sense.radios.live.watchdog import Watchdog
 from sdr_sense.settings.schema import RadioSettings
+from sdr_sense.settings.units import format_hz
 
 TIMEOUT_S = 0.4
 """A radio that is silent for this long has failed."""
@@ -16,6 +20,16 @@ OVERDUE_S = 1.0
 """A call that has not returned after this long is reported as a fault, though it may yet succeed."""
 TX_BACKOFF_DB = 20.0
 """The default TX gain lies this far below the maximum."""
+LIVE_TRAITS = Traits(
+    has_connector=True,
+    direct_conversion=True,
+    unbroken=False,
+    lowest_hz=0.0,
+    advice_when_late="try a longer --interval or a narrower band",
+)
+_FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
+_NOMINAL_GAIN = 0.6  # of the range
+_NAMING_KEYS = ("driver", "serial", "addr", "resource", "name", "remote", "uri")
 _log = logging.getLogger(__name__)
 
 
@@ -23,18 +37,21 @@ class LiveRadio(Radio):
     """Remembers what was asked of it. Any call may raise RadioFault, after which only ``reconnect`` helps."""
 
     def __init__(self, settings: RadioSettings) -> None:
+        super().__init__()
         self.settings = settings
+        self.identity = _identity(settings.device)
+        self.antenna = settings.antenna or "default"
         self.settle_s = settings.settle_s
         self.tone_delay_s = 0.0
         """How long new tones were measured to lag behind ``settle_s``."""
-        self.counters: Counter[str] = Counter()
-        """Events that spoiled no test."""
         self.sample_rate_hz = self.center_hz = math.nan
         self._settled_s = 0.0
         self._asked_rate_hz: float | None = None
         self._asked_center_hz: float | None = None
         self._asked_gain_db: float | None = None
         self._asked_tx: tuple[float, float, float | None] | None = None
+        self._backoff_s = _FIRST_BACKOFF_S
+        self._watchdog: Watchdog | None = None
         try:
             self._connect()
         except BaseException:
@@ -71,6 +88,10 @@ class LiveRadio(Radio):
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float: ...
 
     @abstractmethod
+    def _capture(self, count: int, not_before_s: float) -> Block:
+        """``receive``, with times by ``time.monotonic()``."""
+
+    @abstractmethod
     def idle(self, duration_s: float) -> None:
         """Let at most this much time pass, and notice if the radio has gone."""
 
@@ -90,6 +111,88 @@ class LiveRadio(Radio):
         self.gain_db, self._asked_gain_db = self._apply_gain(min(max(gain_db, low_db), high_db)), gain_db
         self._unsettle()
         return self.gain_db
+
+    def choose_rate(self, wanted_hz: float, least_hz: float, given_hz: float | None) -> float:
+        rate_hz = self.set_sample_rate(given_hz or wanted_hz)
+        for stretch in () if given_hz else (1.25, 1.6, 2.0):  # a driver may round down to a rate that it has
+            if rate_hz < least_hz * (1 - 1e-6):
+                rate_hz = self.set_sample_rate(wanted_hz * stretch)
+        asked_hz = given_hz or least_hz
+        if rate_hz < 0.75 * asked_hz or (given_hz and rate_hz > 1.33 * given_hz):
+            raise InputError(
+                f"the radio runs at a sample rate of {format_hz(rate_hz)} when asked for {format_hz(asked_hz)}"
+            )
+        return rate_hz
+
+    def choose_gain(self, given_db: float | None, views: Sequence[Change]) -> None:
+        if given_db is None:
+            search_gain(self, self._nominal_gain_db(), self.gain_range_db(), views)
+        elif abs(self.set_gain(given_db) - given_db) > 2:
+            _log.warning(f"The radio took a gain of {self.gain_db:g} dB when asked for {given_db:g} dB.")
+
+    def nominal_gain_db(self, center_hz: float) -> float:
+        self.tune(center_hz)
+        return self._nominal_gain_db()
+
+    def _nominal_gain_db(self) -> float:
+        low_db, high_db = self.gain_range_db()
+        return low_db + _NOMINAL_GAIN * (high_db - low_db)
+
+    def costs(self, changes: Sequence[Change]) -> Costs:
+        return time_tests(self, changes)
+
+    def receive(self, count: int, not_before_s: float) -> Block:
+        block = self._capture(count, self.clock.zero_s + not_before_s)
+        return Block(block.samples, block.start_s - self.clock.zero_s, block.flags)
+
+    def look(self, count: int, time_s: float = 0.0) -> Block:
+        return super().look(count, self.clock.now_s())
+
+    def allow_for_tone_delay(self, measure_s: Callable[[], float]) -> None:
+        self.tone_delay_s = measure_s()
+
+    def start(self, alarm: Callable[[str], None]) -> None:
+        def report_hang() -> None:
+            if self.fault is None:
+                alarm("the radio does not answer")
+
+        self._watchdog = Watchdog(lambda: self.due_s, report_hang)
+        super().start(alarm)
+
+    def next_interval(self, seq: int) -> int:
+        """The past is gone, so intervals that are half over are skipped."""
+        return 0 if seq < 0 else max(seq + 1, round(self.clock.now_s() / self.clock.interval_s))
+
+    def begin(self, seq: int) -> None:
+        self.wait_until(seq * self.clock.interval_s)
+
+    def wait_until(self, time_s: float) -> None:
+        self.clock.wait_until(time_s, self.idle if self.fault is None else time.sleep)
+
+    def finish(self, seq: int, flags: Collection[str]) -> None:
+        if "fault" not in flags:
+            self._backoff_s = _FIRST_BACKOFF_S
+
+    def doubts(self, seq: int) -> set[str]:
+        return set() if self.fault is None else {"fault"}
+
+    def fail(self, fault: RadioFault) -> None:
+        _log.warning(f"{fault}. Reconnecting.")
+        self.fault = fault
+
+    def recover(self) -> None:
+        """Reconnect after a wait that doubles. The wait also lets the fault out, since closing a radio can crash."""
+        self.wait_until(self.clock.now_s() + self._backoff_s)
+        self._backoff_s = min(2 * self._backoff_s, _LONGEST_BACKOFF_S)
+        try:
+            self.reconnect()
+        except (RadioFault, InputError) as fault:
+            self.fault = RadioFault(str(fault))
+            self._disconnect()
+        else:
+            _log.info("The radio is back.")
+            self.fault = None
+            self.counters["reconnects"] += 1
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
         if not self.traits.can_transmit:
@@ -122,6 +225,8 @@ class LiveRadio(Radio):
 
     def close(self) -> None:
         self._disconnect()
+        if self._watchdog is not None:
+            self._watchdog.close()
 
     def _unsettle(self, extra_s: float = 0.0) -> None:
         self._settled_s = max(self._settled_s, time.monotonic() + self.settle_s + extra_s)
@@ -129,3 +234,14 @@ class LiveRadio(Radio):
     def _warn_tx_unknown(self, error: Exception) -> None:
         if self._asked_tx is not None:
             _log.warning(f"The transmitter could not be switched off and may still be on: {error}")
+
+
+def _identity(device: str) -> str:
+    """The part of ``--radio`` that names one radio. A USB address does not: it changes on replugging."""
+    kind, _, address = (part.strip() for part in device.partition(":"))
+    if kind.lower() == "soapy":
+        pairs = sorted(item.replace(" ", "") for item in address.split(","))
+        address = ",".join(pair for pair in pairs if pair.partition("=")[0] in _NAMING_KEYS)
+    elif address.lower().startswith("usb:"):
+        address = "usb"
+    return f"{kind.lower()}:{address}" if address else kind.lower()

@@ -9,14 +9,15 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sdr_sense.errors import InputError, RadioFault, RunError
 from sdr_sense.jit import Samples
-from sdr_sense.radios.base import Block, Traits
-from sdr_sense.radios.live.base import OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.radios.base import Block
+from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 
@@ -28,9 +29,8 @@ _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
 _QUIET_S = 0.4  # between long intervals the radio is asked this often whether it is still there
 _QUEUE_S = 0.02
 _QUEUE_BYTES = 1 << 24
-_TRAITS = Traits(
-    live=True,
-    direct_conversion=True,
+_TRAITS = replace(
+    LIVE_TRAITS,
     clip_level=2047 / 2048,
     quantum=1 / 2048,
     easy_rate_hz=4e6,  # what USB carries without falling behind
@@ -70,6 +70,11 @@ class PlutoRadio(LiveRadio):
         self._has_status = True
         self._due_s, self._talked_s = math.inf, 0.0
         super().__init__(settings)
+
+    @staticmethod
+    def describe_libraries() -> str:
+        adi, iio = load_libraries()
+        return f"pyadi-iio {adi.__version__}, libiio {iio.version[0]}.{iio.version[1]}"
 
     @property
     def due_s(self) -> float:
@@ -196,7 +201,7 @@ class PlutoRadio(LiveRadio):
             self._set_lo(sdr, "tx_lo", center_hz)
             return taken_hz
 
-    def transmit(self, waveform: Samples) -> None:
+    def transmit(self, waveform: Samples, label: str = "") -> None:
         if self._asked_tx is None:
             raise InputError("the transmitter has not been set up")
         codes = np.rint(np.clip(waveform.view(np.float32), -1, 1) * _TX_FULL_SCALE).view(np.complex64)  # tx() wraps
@@ -233,7 +238,7 @@ class PlutoRadio(LiveRadio):
         with suppress(KeyError):
             self._phy.find_channel("altvoltage1", True).attrs["powerdown"].value = str(int(down))
 
-    def receive(self, count: int, not_before_s: float) -> Block:
+    def _capture(self, count: int, not_before_s: float) -> Block:
         size = -(-count // 8) * 8
         block_s = size / self.sample_rate_hz
         blocks = max(2, min(math.ceil(_QUEUE_S / block_s), 16, _QUEUE_BYTES // (4 * size)))

@@ -4,14 +4,15 @@ import ctypes as c
 import math
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
-from sdr_sense.radios.base import Block, Traits
-from sdr_sense.radios.live.base import OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
-from sdr_sense.radios.live.soapy_library import RX, TX, Device
+from sdr_sense.radios.base import Block
+from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.radios.live.soapy_library import RX, TX, Device, listed, load_library
 from sdr_sense.radios.live.soapy_streams import Receiver, Transmitter
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
@@ -45,6 +46,10 @@ class SoapyRadio(LiveRadio):
         self._transmitter: Transmitter | None = None
         self._tx_rate_hz = self._tx_gain_db = 0.0
         super().__init__(settings)
+
+    @staticmethod
+    def describe_libraries() -> str:
+        return f"SoapySDR {load_library().SoapySDR_getLibVersion().decode()}, {len(listed('Modules'))} module(s)"
 
     @property
     def due_s(self) -> float:
@@ -86,11 +91,10 @@ class SoapyRadio(LiveRadio):
         with suppress(RadioFault):
             device.text("getNativeStreamFormat", *rx, c.byref(full_scale))
         top_hz = max((high for _, high in self._rates_hz), default=0.0) or 61.44e6
-        self.traits = Traits(
-            live=True,
+        self.traits = replace(
+            LIVE_TRAITS,
             can_transmit=duplex,
             transmits_in_bursts=True,
-            direct_conversion=True,
             clip_level=1 - 2 / min(max(full_scale.value, 128), 2048) if full_scale.value > 1 else 0.99,
             easy_rate_hz=min(0.75 * top_hz, _EASY_RATE_HZ),
             max_rate_hz=0.75 * top_hz if top_hz < _EASY_RATE_HZ else min(top_hz, 25e6),
@@ -115,10 +119,10 @@ class SoapyRadio(LiveRadio):
         try:
             self._open.call("setSampleRate", *rx, rate_hz)
         except RadioFault:
-            listed = [max(low, rate_hz) for low, high in self._rates_hz if high >= rate_hz]
-            if not listed:
+            offered_hz = [max(low, rate_hz) for low, high in self._rates_hz if high >= rate_hz]
+            if not offered_hz:
                 raise
-            self._open.call("setSampleRate", *rx, min(listed))
+            self._open.call("setSampleRate", *rx, min(offered_hz))
         taken_hz = float(self._open.call("getSampleRate", *rx))
         if not taken_hz > 0:
             raise RadioFault(f"{self._arguments} reports no sample rate")
@@ -163,7 +167,7 @@ class SoapyRadio(LiveRadio):
         self._tx_gain_db = min(max(wanted_db, limits.minimum), limits.maximum)
         return self._tx_rate_hz
 
-    def transmit(self, waveform: Samples) -> None:
+    def transmit(self, waveform: Samples, label: str = "") -> None:
         if self._asked_tx is None:
             raise InputError("the transmitter has not been set up")
         if self._transmitter is None:
@@ -188,7 +192,7 @@ class SoapyRadio(LiveRadio):
             self._receiver.drain()
         time.sleep(min(duration_s, _DRAIN_S))
 
-    def receive(self, count: int, not_before_s: float) -> Block:
+    def _capture(self, count: int, not_before_s: float) -> Block:
         if self._receiver is None:
             self._receiver = Receiver(
                 self._open, self._channel, self.sample_rate_hz, _STREAM_OPTIONS.get(self._driver, {})

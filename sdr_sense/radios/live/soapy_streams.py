@@ -156,7 +156,7 @@ class Transmitter(_Stream):
     def begin(self) -> float:
         """Start a burst. Returns the time by which it is surely on the air."""
         time.sleep(max(0.0, self.clear_s - 2 * self.latency_s - time.monotonic()))
-        self._underflowed()  # forget reports of earlier bursts
+        self._underflows()  # forget reports of earlier bursts
         self._began_s, self._sent, self._starved = time.monotonic(), 0, False
         self.top_up(self._began_s + 2 * self.latency_s + 5e-3)
         return max(self.clear_s, time.monotonic() + self.latency_s)
@@ -180,8 +180,9 @@ class Transmitter(_Stream):
         zeros = np.zeros(16, np.complex64)  # an empty write would look like a time-out
         if not self._write(zeros, soapy.END_BURST, int(TIMEOUT_S * 1e6)):
             raise RadioFault("the radio has stopped taking samples to transmit")
-        # A burst that had run dry by now is reported as an underflow, though the test was over.
-        broken = self._underflowed() and time.monotonic() < written_s
+        # A burst that had run dry by now is reported as one underflow, though the test was over.
+        ran_dry = time.monotonic() >= written_s
+        broken = self._underflows() > ran_dry
         self.clear_s = max(written_s, time.monotonic()) + 2 * self.latency_s
         return not (self._starved or broken) and written_s >= needed_s
 
@@ -195,11 +196,11 @@ class Transmitter(_Stream):
         self._starved |= count == soapy.UNDERFLOW
         return max(count, 0)
 
-    def _underflowed(self) -> bool:
-        mask, seen = c.c_size_t(), False
+    def _underflows(self) -> int:
+        mask, seen = c.c_size_t(), 0
         for _ in range(64):
             code = self._device.call("readStreamStatus", self._handle, c.byref(mask), self._flags_at, self._time_at, 0)
             if code in (soapy.TIMEOUT, soapy.NOT_SUPPORTED):
                 break
-            seen |= code < 0
+            seen += code < 0
         return seen

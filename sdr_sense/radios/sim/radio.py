@@ -6,16 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sdr_sense.errors import InputError
-from sdr_sense.jit import Samples, Singles
+from sdr_sense.jit import Bools, Samples, Singles
 from sdr_sense.radios.base import Block, Radio, Traits
 from sdr_sense.radios.sim import kernels
 from sdr_sense.radios.sim.rig import Rig
-from sdr_sense.radios.sim.scene import Scene, subkey
+from sdr_sense.radios.sim.scene import Scene, Source, subkey
 from sdr_sense.settings.schema import RigSettings
 from sdr_sense.settings.units import from_db
 
 _DAC_BITS = 15
 MIXER_GAIN_DB = 18.0
+MAX_MIXER_CHANNELS = 512
+"""The survey of so many takes minutes, and its time grows with the cube of their number."""
 _CHUNK = 1 << 18  # samples rendered at once
 
 
@@ -27,11 +29,13 @@ class SimRadio(Radio):
     """
 
     def __init__(self, scene: Scene, adc_bits: int = 14, rig: Rig | None = None) -> None:
+        super().__init__()
+        self.identity, self.generator = "sim", self
         self.rig = rig
         self._flaws = RigSettings() if rig is None else rig.settings
         self.connect(scene)
         self._full_scale = 2 ** (adc_bits - 1)
-        self.traits = Traits(clip_level=1 - 1 / self._full_scale, quantum=1 / self._full_scale)
+        self.traits = Traits(origin=("simulated",), clip_level=1 - 1 / self._full_scale, quantum=1 / self._full_scale)
         self.sample_rate_hz = 1e6
         self.center_hz = 0.0
         self._tx_center_hz: float | None = None
@@ -44,6 +48,22 @@ class SimRadio(Radio):
         """Put another scene at the input."""
         self.scene = scene
         self._heard = scene if self.rig is None else self.rig.shape(scene)
+
+    def put_on_input(self, sources: list[Source]) -> None:
+        """Replace the scene's transmitters, and keep its noise."""
+        self.connect(Scene(sources, self.scene.noise_per_hz, self.scene.epoch_s, self.scene.seed))
+
+    def terminate(self) -> None:
+        self.put_on_input([])
+
+    def send_carrier(self, center_hz: float, over_noise_db_hz: float) -> None:
+        self.put_on_input([Source(center_hz, 0.0, self.scene.noise_per_hz * from_db(over_noise_db_hz), "carrier")])
+
+    def truly_busy(self, seq: int) -> Bools:
+        return self.scene.active(seq)
+
+    def describe_wait(self) -> str:
+        return f"{super().describe_wait()} The simulator is slow with many --channels or a long --interval."
 
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz = rate_hz
@@ -58,11 +78,16 @@ class SimRadio(Radio):
         return gain_db
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
+        if len(self.scene.sources) > MAX_MIXER_CHANNELS:
+            raise InputError(
+                f"the simulated mixer takes at most {MAX_MIXER_CHANNELS} channels, since it renders the whole band "
+                "for each tone; give fewer --channels, or --front-end filterbank or digital"
+            )
         self._tx_center_hz, self._tx_gain_db = center_hz, gain_db or 0.0
         self._tx_rate_hz = self.sample_rate_hz * math.ceil(rate_hz / self.sample_rate_hz - 1e-9)
         return self._tx_rate_hz
 
-    def transmit(self, waveform: Samples) -> None:
+    def transmit(self, waveform: Samples, label: str = "") -> None:
         if self._tx_center_hz is None:
             raise InputError("the transmitter has not been set up")
         self._lo = kernels.on_grid(np.clip(waveform.view(np.float32), -1, 1), _DAC_BITS)
@@ -78,6 +103,10 @@ class SimRadio(Radio):
         samples = self.codes(first, count).astype(np.float32) / np.float32(self._full_scale)
         return Block(samples.view(np.complex64), first / self.sample_rate_hz)
 
+    def look(self, count: int, time_s: float = 0.0) -> Block:
+        """A simulation has a past, so a survey sees none of what is to come."""
+        return super().look(count, -time_s - count / self.sample_rate_hz)
+
     def codes(self, first: int, count: int) -> NDArray[np.int16]:
         """The ADC's output from sample ``first`` on, as interleaved I and Q."""
         scale = np.float32(self._full_scale * math.sqrt(from_db(self.gain_db)))
@@ -85,6 +114,8 @@ class SimRadio(Radio):
         factor = self._oversampling()
         chunk = max(1024, _CHUNK // factor)
         for done in range(0, count, chunk):
+            if done:
+                self.clock.check_stop()
             volts = self._baseband(first + done, min(chunk, count - done), factor) * scale
             if self.rig is not None:
                 self.rig.distort_rx(volts, first + done, self.sample_rate_hz)

@@ -43,13 +43,13 @@ def radio(request, tmp_path):
     with radio:
         radio.set_sample_rate(RATE_HZ)
         radio.tune(CENTER_HZ)
-        if radio.traits.live:
+        if radio.traits.has_connector:
             radio.set_gain(0.6 * radio.gain_range_db()[1])
         yield radio
 
 
 def now_s(radio):
-    return time.monotonic() if radio.traits.live else 0.01
+    return time.monotonic() if radio.traits.has_connector else 0.01
 
 
 def test_setters_return_what_is_in_force(radio):
@@ -71,7 +71,7 @@ def test_a_block_is_no_older_than_asked(radio):
         asked_s = now_s(radio) + ahead_s
         block = radio.receive(1000, asked_s)
         assert block.start_s >= asked_s - 2 / RATE_HZ
-        assert not radio.traits.live or block.start_s + 1000 / RATE_HZ <= time.monotonic()
+        assert not radio.traits.has_connector or block.start_s + 1000 / RATE_HZ <= time.monotonic()
 
 
 def test_a_later_read_leaves_a_block_alone(radio):

@@ -2,27 +2,31 @@
 
 import json
 import signal
+import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
-from emulated import until, wait_for
-from support import COMMAND, running, sensor_for
+from emulated import until
+from support import COMMAND, free_endpoint, full_pipe, plain_subscriber, running, sensor_for, wait_for
 
 from sdr_sense.model.channels import ChannelPlan
 
 SMALL = ChannelPlan.even(915e6, 2, 100e3)
 # The traceback keeps every frame alive until the interpreter ends.
 RAISING = """
+import subprocess
 import sys
-from sdr_sense.engine.loop import Sensor
-from sdr_sense.engine.source import open_source
+import time
+from sdr_sense.engine.loop import Engine
+from sdr_sense.radios.opening import open_source
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.cli.parser import build_parser
 
 def main():
-    with Sensor(open_source(settings_layers(build_parser().parse_args()))) as sensor:
-        for decision in sensor.decisions():
+    with Engine(open_source(settings_layers(build_parser().parse_args()))) as sensor:
+        for decision in sensor.messages():
             print("{}", flush=True)
             raise ZeroDivisionError
 main()
@@ -83,7 +87,7 @@ def test_an_interrupt_inside_a_read_leaves_nothing_open(emulator):
 @pytest.mark.parametrize("front_end", ["filterbank", "digital"])
 def test_a_receive_only_run_never_transmits(emulator, front_end):
     with sensor_for(*emulator.options(front_end, interval="100ms")) as sensor:
-        decisions = sensor.decisions()
+        decisions = sensor.messages()
         until(decisions, lambda decision: decision.idle)
         assert not emulator.state()["tx_on"]  # a Pluto starts with its TX LO powered
         emulator.fault("error")
@@ -91,3 +95,32 @@ def test_a_receive_only_run_never_transmits(emulator, front_end):
         until(decisions, lambda decision: decision.idle)
     state = emulator.state()
     assert not (state["tx_on"] or state["transmitted"] or state.get("tx_power_ups") or state.get("bursts"))
+
+
+def test_sigterm_ends_an_analog_run_whose_stdout_is_stuck(emulator):
+    """``pytest -s`` prints how soon."""
+    endpoint = free_endpoint()
+    options = map(str, [*emulator.options("analog", SMALL), "--json", "--publish", endpoint])
+    with full_pipe() as stuck, plain_subscriber(endpoint) as receive:
+        process = subprocess.Popen([*COMMAND, "run", *options], stdout=stuck, stderr=stuck)
+        try:
+            while receive()[1].get("seq", 0) < 3:
+                pass
+            asked_s = time.monotonic()
+            process.terminate()
+            assert process.wait(60) == 0
+            print(f"\n{emulator.kind}: ended {time.monotonic() - asked_s:.2f} s after SIGTERM")
+        finally:
+            process.kill()
+        while receive()[1].get("state") != "stopped":
+            pass
+    assert_silent(emulator)
+
+
+def test_an_embedded_sensor_that_nobody_closes_switches_the_transmitter_off(emulator):
+    emulator.options("analog")
+    tables = {"radio": {"device": emulator.device}, "band": {"center_hz": 915e6, "channels": 2}}
+    tables["sensing"] = {"front_end": "analog", "interval_s": 0.2}
+    program = f"from sdr_sense import Sensor; sensor = Sensor({tables}); next(sensor)"
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=240)
+    assert_silent(emulator)

@@ -1,0 +1,64 @@
+"""From what an interval found to the message that says so."""
+
+import math
+from dataclasses import dataclass
+from statistics import fmean
+
+import numpy as np
+from msgspec.structs import replace
+
+from sdr_sense.engine.controller import Outcome
+from sdr_sense.engine.gate import Grant
+from sdr_sense.jit import Bools
+from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.stream.messages import Decision, GroupTest
+
+
+@dataclass(frozen=True)
+class Letterhead:
+    """What all of a run's decisions share."""
+
+    sensor_id: str
+    run_id: str
+    plan: ChannelPlan
+    interval_s: float
+    flags: frozenset[str]
+    radar: bool
+    mw_per_unit: list[float] | None
+    """Each channel's input power for one unit of energy, if a calibration knows it."""
+
+    def decision(
+        self,
+        seq: int,
+        outcome: Outcome,
+        grant: Grant,
+        flags: set[str],
+        sensed_s: float,
+        expires_unix_ns: int,
+        truly_busy: Bools | None,
+    ) -> Decision:
+        return Decision(
+            version=1,
+            sensor_id=self.sensor_id,
+            run_id=self.run_id,
+            seq=seq,
+            start_s=seq * self.interval_s,
+            sensed_s=sensed_s,
+            end_s=(seq + 1) * self.interval_s,
+            expires_unix_ns=expires_unix_ns,
+            first_center_hz=float(self.plan.centers_hz[0]),
+            channel_width_hz=self.plan.channel_width_hz,
+            states=grant.states,
+            idle=grant.idle,
+            act=grant.targets if self.radar else None,
+            truly_busy=None if truly_busy is None else np.flatnonzero(truly_busy).tolist(),
+            names=self.plan.names,
+            p_idle=np.round(outcome.p_idle, 6).tolist(),
+            tests=_with_dbm(outcome.tests, self.mw_per_unit) if self.mw_per_unit else outcome.tests,
+            flags=sorted(flags | self.flags),
+        )
+
+
+def _with_dbm(tests: list[GroupTest], mw_per_unit: list[float]) -> list[GroupTest]:
+    powers_mw = (test.energy * fmean(mw_per_unit[channel] for channel in test.channels) for test in tests)
+    return [replace(test, power_dbm=round(10 * math.log10(mw), 2)) for test, mw in zip(tests, powers_mw, strict=True)]

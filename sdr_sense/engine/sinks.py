@@ -1,0 +1,107 @@
+"""Where messages and text go besides the publisher. None of these can block a paced run."""
+
+import io
+import logging
+import os
+import select
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from sdr_sense.errors import InputError, RunError
+from sdr_sense.files import write_all
+from sdr_sense.spool import Spool
+from sdr_sense.stream.messages import Message, topic_of
+
+_BACKLOG_BYTES = 4 * 2**20  # of a paced run, which then drops lines
+_UNPACED_BACKLOG_BYTES = 2**16  # of a run that waits instead
+_WHOLE_BYTES = getattr(select, "PIPE_BUF", 512)  # a pipe takes so much at once or not at all
+_EVENT_START = b'{"topic":'
+_log = logging.getLogger(__name__)
+
+
+class Outlet(io.RawIOBase):
+    """A file that is written from another thread.
+
+    Behind a reader that is stuck, a patient outlet waits until the run is asked to stop. Any other drops what is
+    written, one whole ``write`` at a time. ``open_file`` gives the descriptor, and may block.
+    """
+
+    def __init__(self, name: str, open_file: Callable[[], int], patient: bool, should_stop: Callable[[], bool]) -> None:
+        super().__init__()
+        self.dropped = 0
+        self._name, self._open_file = name, open_file
+        limit_bytes = _UNPACED_BACKLOG_BYTES if patient else _BACKLOG_BYTES
+        self._spool = Spool(self._write_now, limit_bytes, patient, should_stop, _WHOLE_BYTES)
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        """Raises BrokenPipeError if the reader has gone, and RunError if the file cannot be written."""
+        if not self._spool.offer(bytes(data), len(data)):
+            self._check()
+            self.dropped += 1
+            if self.dropped == 1:
+                _log.warning(f"{self._name} is not being read fast enough, so lines are dropped.")
+        return len(data)
+
+    def drain(self) -> None:
+        """Wait for the rest to be written, but only briefly once the run was asked to stop."""
+        self._spool.close()
+        self._check()
+
+    def _write_now(self, pieces: list[bytes]) -> None:
+        write_all(self._open_file(), b"".join(pieces))
+
+    def _check(self) -> None:
+        error = self._spool.error
+        if isinstance(error, BrokenPipeError):
+            raise error
+        if error is not None:
+            raise RunError(f"cannot write {self._name}: {getattr(error, 'strerror', error)}")
+
+
+class EventLog:
+    """Appends every message to a file as a line of JSON, with its topic."""
+
+    def __init__(self, path: str, patient: bool, should_stop: Callable[[], bool]) -> None:
+        self._path = Path(os.path.expanduser(path))
+        self._descriptor: int | None = None
+        try:
+            needs_newline = self._path.is_file() and _ends_in_mid_line(self._path)
+            if not self._path.is_fifo():  # opening one waits for its reader
+                self._opened()
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        self._outlet = Outlet(path, self._opened, patient, should_stop)
+        if needs_newline:
+            self._outlet.write(b"\n")
+
+    def put(self, message: Message) -> None:
+        fields = msgspec.json.encode(message).removeprefix(b"{")
+        self._outlet.write(b'%s"%s",%s\n' % (_EVENT_START, topic_of(message), fields))
+
+    def close(self) -> None:
+        try:
+            self._outlet.drain()
+        finally:
+            if self._descriptor is not None:
+                os.close(self._descriptor)
+
+    def _opened(self) -> int:
+        if self._descriptor is None:
+            self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+        return self._descriptor
+
+
+def _ends_in_mid_line(path: Path) -> bool:
+    """Raises InputError unless the file is empty or a log of events."""
+    with path.open("rb") as file:
+        head = file.read(len(_EVENT_START))
+        if not _EVENT_START.startswith(head):
+            raise InputError(f"{path} exists and is not a log of events; give --events another name")
+        file.seek(-1 if head else 0, os.SEEK_END)
+        return file.read() not in (b"", b"\n")

@@ -1,0 +1,92 @@
+"""Taking samples from a radio: every block is checked, and what was wrong comes back with the result."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sdr_sense.dsp.quality import defects
+from sdr_sense.errors import RadioFault
+from sdr_sense.jit import Floats, Samples
+from sdr_sense.radios.base import Block, Radio
+
+_LOOK_TRIES = 3  # a stall of the host can spoil a live radio's block
+_SURVEY_BLOCKS = 8  # where each block has a cost of its own
+
+
+class Period(NamedTuple):
+    """A stretch of stream time."""
+
+    start_s: float
+    end_s: float
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What some tests gave."""
+
+    energies: Floats
+    """One for each group, or NaN where its samples or its noise floor are in doubt."""
+    period: Period
+    """From the interval's start to the last sample so far."""
+    doubts: frozenset[str] = frozenset()
+    """Flags that forbid any "idle" in this interval."""
+    notes: frozenset[str] = frozenset()
+    """Flags that spoil no test, or only one whose energy is NaN."""
+    fault: RadioFault | None = None
+
+
+class Listener:
+    """Takes the blocks of one measurement, one after another.
+
+    ``isolated`` says that each test has its own samples, so that one that clips casts no doubt on the others.
+    """
+
+    def __init__(self, radio: Radio, so_far: Period, isolated: bool) -> None:
+        self.doubts: set[str] = set()
+        self.notes: set[str] = set()
+        self._radio, self._period, self._isolated = radio, so_far, isolated
+
+    def take(self, count: int, overlap: int = 0) -> Samples | None:
+        """The next samples of this interval, which may reach back by ``overlap``. None if they are in doubt."""
+        radio, (start_s, end_s) = self._radio, self._period
+        block = radio.receive(count, max(start_s, end_s - overlap / radio.sample_rate_hz))
+        self._period = Period(start_s, block.start_s + count / radio.sample_rate_hz)
+        radio.wait_until(self._period.end_s)
+        flags = _flaws(radio, block)
+        for flag in flags:
+            (self.notes if flag == "clipped" and self._isolated else self.doubts).add(flag)
+        return None if flags else block.samples
+
+    def result(self, energies: Floats, fault: RadioFault | None = None) -> Measurement:
+        return Measurement(energies, self._period, frozenset(self.doubts), frozenset(self.notes), fault)
+
+
+def look(radio: Radio, count: int, time_s: float) -> Block:
+    """A checked block for a survey before interval 0, from about ``time_s`` into the survey."""
+    for _ in range(_LOOK_TRIES):
+        block = radio.look(count, time_s)
+        flags = _flaws(radio, block)
+        if not flags:
+            break
+    return Block(block.samples, block.start_s, flags)
+
+
+def survey_looks(radio: Radio, samples: int, looks: int, enough: int, span_s: float) -> Iterator[Samples]:
+    """Usable looks of so many samples, spread over a span.
+
+    Where every block costs a round trip, only ``enough`` looks are taken, cut from a few blocks.
+    """
+    look_s = samples / radio.sample_rate_hz
+    blocks, run = max(1, min(looks, int(span_s / look_s))), 1
+    if not radio.traits.unbroken:
+        blocks, run = _SURVEY_BLOCKS, -(-enough // _SURVEY_BLOCKS)
+    for time_s in np.linspace(0, max(0, span_s - look_s), blocks).tolist():
+        block = look(radio, run * samples, time_s)
+        if not block.flags:
+            yield from block.samples.reshape(run, -1)
+
+
+def _flaws(radio: Radio, block: Block) -> tuple[str, ...]:
+    return block.flags or tuple(defects(block.samples, radio.traits.clip_level))

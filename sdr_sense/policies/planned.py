@@ -1,0 +1,64 @@
+"""The policies that plan all of an interval's tests before the first."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sdr_sense.jit import Floats
+from sdr_sense.model.problem import Problem
+from sdr_sense.model.terms import detector_of, must_listen, stakes_of
+from sdr_sense.policies.beliefs import Beliefs
+from sdr_sense.policies.evidence import absorb_tests
+from sdr_sense.policies.plan import Planner, pack, rate_groups
+from sdr_sense.policies.policy import Energies, Groups
+from sdr_sense.policies.revisit import Revisits
+from sdr_sense.policies.verdicts import UNKNOWN, judge
+from sdr_sense.stream.messages import GroupTest
+
+
+class Planned:
+    """Follows a planner, and adds a second look at a busy channel when one is due.
+
+    ``slot_mates`` are the sets of channels that a filter bank measures in one slot.
+    """
+
+    def __init__(
+        self, planner: Planner, beliefs: Beliefs, revisits: Revisits, slot_mates: Sequence[Sequence[int]] = ()
+    ) -> None:
+        self._planner, self._beliefs, self._revisits = planner, beliefs, revisits
+        self._mates = {channel: mates for mates in slot_mates for channel in mates}
+        self.slots = 0.0
+
+    def begin(self, problem: Problem, clean: Floats | None) -> None:
+        self._problem = problem
+        self._idle = must_listen(problem, self._beliefs.idle)
+        if clean is not None and problem.objective == "idle":
+            self._idle *= clean
+        self._states = np.full(problem.channels, UNKNOWN, np.uint8)
+        self._proposed = False
+
+    def propose(self) -> Groups:
+        if self._proposed:
+            return []
+        self._proposed = True
+        plan = self._planner(self._problem, self._idle)
+        self.slots = plan.slots
+        overdue = self._revisits.pick(plan.groups, self._problem.horizon - plan.slots)
+        if overdue is None:
+            return plan.groups
+        self.slots += 1
+        return plan.groups + [[channel] for channel in self._mates.get(overdue, [overdue])]
+
+    def run(self, groups: Groups, measure: Energies) -> list[GroupTest]:
+        # All that can be is prepared before measuring, since what follows delays the decision.
+        detector, members = detector_of(self._problem), pack(groups)
+        _, thresholds, _, _ = rate_groups(detector, stakes_of(self._problem, self._idle), members)
+        energies = measure(groups)
+        noises = absorb_tests(detector, self._problem.noise, self._beliefs.states, members, energies)
+        usable = judge(detector, members, energies, thresholds, noises, self._states)
+        tests = list(map(GroupTest, groups, energies.tolist(), thresholds.tolist(), noises.tolist()))
+        return tests if usable == len(tests) else [test for test in tests if not math.isnan(test.energy)]
+
+    def verdicts(self) -> str:
+        return self._states.tobytes().decode()

@@ -1,0 +1,235 @@
+"""Opening the radio that the settings name. It is never guessed or searched for."""
+
+import logging
+import os
+import stat
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import msgspec
+from numpy.typing import ArrayLike
+
+from sdr_sense.errors import InputError
+from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.radios import defaults
+from sdr_sense.radios.base import Radio, Traits
+from sdr_sense.radios.clock import Clock
+from sdr_sense.radios.live.base import LiveRadio
+from sdr_sense.radios.live.pluto import PlutoRadio
+from sdr_sense.radios.live.soapy import SoapyRadio
+from sdr_sense.radios.pipe import PipeClock, PipeRadio, read_blocks
+from sdr_sense.radios.replay import RecordingRadio, SpanRadio
+from sdr_sense.radios.sim.radio import SimRadio
+from sdr_sense.radios.sim.rig import Rig
+from sdr_sense.radios.sim.scene import band_scene
+from sdr_sense.radios.stream import StreamRadio, checked_blocks
+from sdr_sense.recordings.formats import Encoding, canonical_format
+from sdr_sense.recordings.reader import Recording, open_recording
+from sdr_sense.recordings.session import Session, read_session
+from sdr_sense.settings.reading import Table, load_settings, nest
+from sdr_sense.settings.schema import RadioSettings, RigSettings, Settings
+from sdr_sense.settings.units import format_hz, format_s
+
+_LIVE_RADIOS: dict[str, type[PlutoRadio | SoapyRadio]] = {"pluto": PlutoRadio, "soapy": SoapyRadio}
+_SPIN_INTERVAL_S = 0.005  # by default, shorter intervals are waited for awake
+_STDIN = 0
+_log = logging.getLogger(__name__)
+
+ShouldStop = Callable[[], bool]
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open radio, and the settings in force for it."""
+
+    radio: Radio
+    settings: Settings
+    plan: ChannelPlan
+    interval_s: float
+
+
+def open_source(
+    layers: Sequence[Table],
+    should_stop: ShouldStop = lambda: False,
+    samples: Iterable[ArrayLike] | None = None,
+    fallback_center_hz: float | None = None,
+) -> Source:
+    """Open the radio, or take ``samples`` in its place. A live radio with no band gets the fallback centre."""
+    settings = load_settings(layers)
+    if samples is not None:
+        return _open_samples(samples, settings, should_stop)
+    match _split(settings.radio.device):
+        case "sim", "":
+            return _open_sim(settings, should_stop)
+        case "file", "-":
+            return _open_stdin(settings, should_stop)
+        case "file", path if path:
+            return _open_file(path, settings, layers, should_stop)
+        case kind, _ if kind in _LIVE_RADIOS:
+            return _open_live(load_settings([nest("band.center_hz", fallback_center_hz), *layers]), should_stop)
+    raise InputError(f"unknown radio {settings.radio.device!r}; --radio takes sim, file:PATH, pluto:URI or soapy:ARGS")
+
+
+def open_live_radio(settings: RadioSettings) -> LiveRadio:
+    """Open ``pluto:URI`` or ``soapy:ARGS``."""
+    kind, address = _split(settings.device)
+    if kind not in _LIVE_RADIOS:
+        raise InputError(f"{settings.device!r} is not a pluto: or soapy: radio")
+    return _LIVE_RADIOS[kind](address, settings)
+
+
+def describe_libraries(device: str) -> str:
+    """Load the libraries that a radio needs, and give their versions."""
+    kind, _ = _split(device)
+    return _LIVE_RADIOS[kind].describe_libraries() if kind in _LIVE_RADIOS else "this radio needs none"
+
+
+def stored_settings(settings: Settings) -> dict[str, Table]:
+    """The settings that shape decisions, and so travel with a recording."""
+    tables = msgspec.to_builtins(settings)
+    shaping = {name: tables[name] for name in ("band", "sensing", "noise", "analog")}
+    return shaping | {"run": {"seed": settings.run.seed}}
+
+
+def _split(device: str) -> tuple[str, str]:
+    kind, _, address = device.partition(":")
+    return kind.strip().lower(), address
+
+
+def _clock(settings: Settings, interval_s: float, should_stop: ShouldStop) -> Clock:
+    spin = interval_s <= _SPIN_INTERVAL_S if settings.run.spin is None else settings.run.spin
+    return Clock(interval_s, bool(settings.run.pace), spin, should_stop)
+
+
+def _open_sim(settings: Settings, should_stop: ShouldStop) -> Source:
+    plan = defaults.simulated_plan(settings.band, settings.radio.sample_rate_hz)
+    settings, interval_s = defaults.complete(settings, plan, "analog", pace=True, interval_s=defaults.INTERVAL_S)
+    scene = band_scene(plan, settings.sim, settings.sensing.min_snr_db, interval_s, settings.run.seed or 0)
+    radio = SimRadio(scene, settings.sim.adc_bits, None if settings.rig == RigSettings() else Rig(plan, settings.rig))
+    radio.set_gain(settings.radio.gain_db or 0.0)
+    radio.clock = _clock(settings, interval_s, should_stop)
+    return Source(radio, settings, plan, interval_s)
+
+
+def _open_live(settings: Settings, should_stop: ShouldStop) -> Source:
+    plan = defaults.live_plan(settings.band, settings.radio.sample_rate_hz)
+    settings, interval_s = defaults.complete(settings, plan, "filterbank", True, defaults.LIVE_INTERVAL_S)
+    radio = open_live_radio(settings.radio)
+    radio.clock = Clock(interval_s, paced=True, should_stop=should_stop)
+    return Source(radio, settings, plan, interval_s)
+
+
+def _open_fixed(radio: Radio, real_valued: bool, settings: Settings, should_stop: ShouldStop) -> Source:
+    """Complete the settings for samples that were taken earlier."""
+    plan = defaults.plan_within(settings.band, radio, real_valued)
+    settings, interval_s = defaults.complete(settings, plan, "filterbank", pace=False, interval_s=defaults.INTERVAL_S)
+    radio.clock = _clock(settings, interval_s, should_stop)
+    return Source(radio, settings, plan, interval_s)
+
+
+def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_stop: ShouldStop) -> Source:
+    given = settings.radio
+    with ExitStack() as on_error:
+        recording = open_recording(path, format=given.format, sample_rate_hz=given.sample_rate_hz, stream=given.stream)
+        on_error.enter_context(recording)
+        for note in recording.notes:
+            _log.info(note)
+        session, spans = read_session(recording)
+        if session is not None:
+            settings = load_settings([_shaping(session), *layers])
+        radio: Radio
+        if session is not None and session.spans_only:
+            _require_same_settings(settings, session, path)
+            radio = SpanRadio(recording, session, spans)
+        else:
+            radio = RecordingRadio(recording, _tuned_hz(recording, settings), session)
+        source = _open_fixed(radio, recording.real_valued, settings, should_stop)
+        if radio.whole_intervals() < 1:
+            raise InputError(
+                f"{recording.path} lasts {format_s(radio.traits.duration_s)}, which is too short for one interval of "
+                f"{format_s(source.interval_s)}; it may be cut off, or --interval or --sample-rate may be wrong"
+            )
+        on_error.pop_all()
+    return source
+
+
+def _shaping(session: Session) -> dict[str, Table]:
+    """A recording may say how to sense it, but not where to publish or what to write."""
+    return stored_settings(load_settings([session.settings]))
+
+
+def _require_same_settings(settings: Settings, session: Session, path: str) -> None:
+    recorded, asked = _shaping(session), stored_settings(settings)
+    for table in recorded.keys() - {"run"}:
+        for key, value in recorded[table].items():
+            if asked[table][key] != value:
+                raise InputError(
+                    f"{path} holds only the spans that its run sensed, so it replays only with that run's settings; "
+                    f"{table}.{key} was {value!r}"
+                )
+
+
+def _tuned_hz(recording: Recording, settings: Settings) -> float:
+    stated_hz = None if recording.center_from_name else recording.center_hz
+    for tuned_hz in (settings.radio.tuned_hz, stated_hz, settings.band.center_hz, recording.center_hz):
+        if tuned_hz is not None:
+            if recording.center_hz not in (None, tuned_hz):
+                _log.info(f"The recording is taken as tuned to {format_hz(tuned_hz)}, as the settings say.")
+            return tuned_hz
+    raise InputError(f"{recording.path} does not say where it was tuned; give that with --center")
+
+
+def _open_samples(samples: Iterable[ArrayLike], settings: Settings, should_stop: ShouldStop) -> Source:
+    name = "the samples"
+    rate_hz, center_hz = _stated(settings, name, "radio.sample_rate_hz", "band.center_hz")
+    encoding = Encoding.of(canonical_format(settings.radio.format or "cf32"))
+    radio = StreamRadio(checked_blocks(samples), name, rate_hz, center_hz, _stream_traits(encoding))
+    settings = msgspec.structs.replace(settings, radio=msgspec.structs.replace(settings.radio, device=name))
+    return _open_fixed(radio, encoding.real_valued, settings, should_stop)
+
+
+def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:
+    if settings.radio.format is None:
+        raise InputError("stdin does not say what format its samples have; give --format (cu8, ci8, ci16_le, ...)")
+    encoding = Encoding.of(canonical_format(settings.radio.format))
+    rate_hz, center_hz = _stated(settings, "stdin", "--sample-rate", "--center")
+    if settings.radio.stream:
+        raise InputError("stdin holds only stream 0; leave radio.stream out")
+    if os.isatty(_STDIN):
+        raise InputError(
+            "stdin is a terminal; pipe samples into it, as in: rtl_sdr - | sdr-sense run --radio file:- ..."
+        )
+    if settings.run.pace is False or stat.S_ISREG(os.fstat(_STDIN).st_mode):
+        blocks = read_blocks(_STDIN, encoding, lambda: stored.clock.check_stop(), lambda *_: None)
+        stored: Radio = StreamRadio(blocks, "stdin", rate_hz, center_hz, _stream_traits(encoding))
+        return _open_fixed(stored, encoding.real_valued, settings, should_stop)
+
+    def arrived(samples: int, ran_dry: bool) -> None:
+        clock.arrived(samples / rate_hz, time.monotonic(), ran_dry)
+
+    advice = "check --sample-rate, try a longer --interval, or give --no-pace if stdin is a recording"
+    traits = replace(_stream_traits(encoding), origin=(), advice_when_late=advice)
+    blocks = read_blocks(_STDIN, encoding, lambda: clock.check_stop(), arrived)
+    radio = PipeRadio(blocks, "stdin", rate_hz, center_hz, traits)
+    plan = defaults.plan_within(settings.band, radio, encoding.real_valued)
+    settings, interval_s = defaults.complete(settings, plan, "filterbank", True, defaults.LIVE_INTERVAL_S)
+    clock = radio.clock = PipeClock(interval_s, should_stop)
+    return Source(radio, settings, plan, interval_s)
+
+
+def _stated(settings: Settings, name: str, rate_option: str, center_option: str) -> tuple[float, float]:
+    """The rate and the tuning of samples that come with no metadata."""
+    tuned_hz = settings.band.center_hz if settings.radio.tuned_hz is None else settings.radio.tuned_hz
+    if settings.radio.sample_rate_hz is None:
+        raise InputError(f"the sample rate of {name} is not known; give {rate_option}")
+    if tuned_hz is None:
+        raise InputError(f"the tuning of {name} is not known; give {center_option}")
+    return settings.radio.sample_rate_hz, tuned_hz
+
+
+def _stream_traits(encoding: Encoding) -> Traits:
+    return Traits(
+        origin=("replay",), can_tune=False, can_transmit=False, clip_level=encoding.clip_level, quantum=encoding.quantum
+    )

@@ -1,0 +1,113 @@
+"""Samples that come once and in order: from a pipe, or from the program that embeds the sensor."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sdr_sense.errors import InputError, Stopped
+from sdr_sense.jit import Samples
+from sdr_sense.radios.base import Block, Radio, Traits
+from sdr_sense.settings.units import format_s
+
+MAX_INTERVAL_SAMPLES = 1 << 25
+"""An interval is held in memory, at 8 bytes a sample."""
+_PREVIEW_S = 2.0  # as much as a file's first survey reads, so that both find the same floor
+_PREVIEW_SAMPLES = 1 << 23
+
+
+class StreamRadio(Radio):
+    """Read like a recording: there is a decision for every whole interval. Its rate and tuning are as stated."""
+
+    def __init__(self, blocks: Iterator[Samples], name: str, rate_hz: float, center_hz: float, traits: Traits) -> None:
+        super().__init__()
+        self.sample_rate_hz, self.center_hz, self.traits = rate_hz, center_hz, traits
+        self._blocks, self._name = blocks, name
+        self._buffer = np.empty(0, np.complex64)
+        # Positions in the stream: of the buffer's first sample, of the first still wanted, and after the last read.
+        self._base = self._wanted = self._end = 0
+
+    def preview_s(self) -> float:
+        return self._read_ahead_s(_PREVIEW_S)
+
+    def next_interval(self, seq: int) -> int | None:
+        interval = self._interval_samples()
+        self._wanted = min(self._end, math.floor((seq + 1) * interval))
+        return seq + 1 if self._read_until(math.ceil((seq + 2) * interval - 0.499)) else None
+
+    def receive(self, count: int, not_before_s: float) -> Block:
+        first = max(self._wanted, round(not_before_s * self.sample_rate_hz))
+        if not self._read_until(first + count):
+            raise Stopped
+        return Block(self._buffer[first - self._base :][:count].copy(), first / self.sample_rate_hz)
+
+    def look(self, count: int, time_s: float = 0.0) -> Block:
+        if not self._read_until(round(time_s * self.sample_rate_hz) + count):
+            return Block(np.zeros(count, np.complex64), time_s, ("short_read",))
+        return super().look(count, time_s)
+
+    def describe_wait(self) -> str:
+        return f"{self._end:,} samples have come from {self._name}. {super().describe_wait()}"
+
+    def _interval_samples(self) -> float:
+        interval = self.clock.interval_s * self.sample_rate_hz
+        if interval > MAX_INTERVAL_SAMPLES:
+            raise InputError(
+                f"an interval of {self._name} may hold at most {MAX_INTERVAL_SAMPLES:,} samples; "
+                f"give --interval under {format_s(MAX_INTERVAL_SAMPLES / self.sample_rate_hz)}"
+            )
+        return interval
+
+    def _read_ahead_s(self, wanted_s: float) -> float:
+        self._interval_samples()  # refuse before waiting for samples
+        wanted = min(round(wanted_s * self.sample_rate_hz), _PREVIEW_SAMPLES)
+        self._read_until(wanted)
+        return min(wanted, self._end) / self.sample_rate_hz
+
+    def _read_until(self, position: int) -> bool:
+        """Whether the stream reaches so far."""
+        while self._end < position:
+            block = next(self._blocks, None)
+            if block is None:
+                self._require_one_interval()
+                return False
+            self._append(block)
+            if self._end < position:
+                self.clock.check_stop()
+        return True
+
+    def _require_one_interval(self) -> None:
+        if self._end + 0.499 < self._interval_samples():
+            raise InputError(
+                f"{self._name} ended after {self._end:,} samples, "
+                f"which is too short for one interval of {format_s(self.clock.interval_s)}"
+            )
+
+    def _append(self, block: Samples) -> None:
+        if self._end + len(block) > self._base + len(self._buffer):
+            kept = self._buffer[self._wanted - self._base : self._end - self._base]
+            needed = len(kept) + len(block)
+            if 4 * needed > 3 * len(self._buffer):  # keep a quarter free, so that moving the rest stays rare
+                self._buffer = np.empty(2 * needed, np.complex64)
+            self._buffer[: len(kept)] = kept
+            self._base = self._wanted
+        self._buffer[self._end - self._base :][: len(block)] = block
+        self._end += len(block)
+
+
+def checked_blocks(blocks: Iterable[ArrayLike]) -> Iterator[Samples]:
+    """A program's blocks in single precision. One array alone counts as one block."""
+    if not isinstance(blocks, Iterable):
+        raise InputError(f"samples must be an iterable of complex arrays, not {type(blocks).__name__}")
+    return map(_checked, [blocks] if isinstance(blocks, np.ndarray) and blocks.ndim == 1 else blocks)
+
+
+def _checked(block: ArrayLike) -> Samples:
+    array = np.asarray(block)
+    if array.ndim != 1 or (array.size and array.dtype.kind != "c"):
+        raise InputError(
+            f"each block of samples must be a complex array of one dimension, not {array.dtype} of shape {array.shape}"
+        )
+    with np.errstate(over="ignore"):  # what overflows is flagged as invalid later
+        return array.astype(np.complex64, copy=False)

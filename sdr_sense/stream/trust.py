@@ -1,0 +1,97 @@
+"""What a subscriber may act on, given all that it has read. Whatever it cannot understand ends its trust."""
+
+import time
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from sdr_sense.stream.messages import NOT_LIVE_FLAGS, VOIDING_FLAGS, Decision, Status, Withdrawal
+
+_CLOCK_SLACK_NS = 1_000_000
+_STATES = frozenset("IB?")
+_REORDERING = 1000  # a step back in `seq` of more than this is a new count, and no stray message
+
+
+@dataclass
+class Health:
+    """What a subscriber has seen of its stream."""
+
+    received: int = 0
+    missed: int = 0
+    """Intervals whose decisions never came: the gaps in ``seq``."""
+    skipped: int = 0
+    """Decisions that a newer one replaced before ``receive`` was called."""
+    restarts: int = 0
+    malformed: int = 0
+    from_the_future: int = 0
+    """Decisions that expire more than an interval from now, so that this host's clock must be behind the sensor's."""
+
+
+class Trust:
+    """Holds the newest decision for as long as nothing speaks against it."""
+
+    def __init__(self, health: Health, margin_ns: int, live_only: bool) -> None:
+        self._health, self._margin_ns = health, margin_ns
+        self._refused_flags = VOIDING_FLAGS | NOT_LIVE_FLAGS if live_only else VOIDING_FLAGS
+        self._newest: Decision | None = None
+        self._withdrawn: set[int] = set()
+        self._lives_until_ns = 0  # by the monotonic clock
+        self._trusted = False
+
+    def current(self) -> Decision | None:
+        """The newest decision, less what was withdrawn, if it may still be acted on."""
+        decision = self._newest
+        if decision is None or not self._trusted or time.monotonic_ns() >= self._lives_until_ns:
+            return None
+        if time.time_ns() + self._margin_ns >= decision.expires_unix_ns:
+            return None
+        return _without(decision, self._withdrawn) if self._withdrawn else decision
+
+    def end(self) -> None:
+        """Offer nothing until a good decision comes."""
+        self._trusted = False
+
+    def take_decision(self, decision: Decision) -> None:
+        """Raises ValueError or OverflowError if it makes no sense here."""
+        health, last = self._health, self._newest
+        lifetime_ns = int((decision.end_s - decision.start_s) * 1e9)
+        same_run = last is not None and last.run_id == decision.run_id
+        step = decision.seq - last.seq if last is not None and same_run else 1
+        if -_REORDERING <= step < 0 and self._is_alive():
+            raise ValueError("out of order")
+        left_ns = decision.expires_unix_ns - time.time_ns()
+        from_the_future = left_ns > lifetime_ns + self._margin_ns + _CLOCK_SLACK_NS
+        health.received += 1
+        health.restarts += last is not None and not same_run
+        health.missed += max(0, step - 1)
+        health.from_the_future += from_the_future
+        if step:  # a repeat neither prolongs a decision nor undoes a withdrawal
+            self._withdrawn = set()
+            self._lives_until_ns = time.monotonic_ns() + lifetime_ns
+        self._newest = decision
+        understood = _STATES.issuperset(decision.states)
+        health.malformed += not understood
+        self._trusted = understood and not from_the_future and self._refused_flags.isdisjoint(decision.flags)
+
+    def take_withdrawal(self, withdrawal: Withdrawal) -> None:
+        """One for a decision that never came shows that the newest here is out of date."""
+        newest = self._newest
+        if newest is None or withdrawal.run_id != newest.run_id or withdrawal.seq > newest.seq:
+            self.end()
+        elif withdrawal.seq == newest.seq:
+            self._withdrawn.update(withdrawal.channels)
+
+    def take_status(self, status: Status) -> None:
+        if status.state != "running" or self._newest is None or status.run_id != self._newest.run_id:
+            self.end()
+
+    def _is_alive(self) -> bool:
+        newest = self._newest
+        unexpired = newest is not None and time.time_ns() < newest.expires_unix_ns
+        return unexpired and time.monotonic_ns() < self._lives_until_ns
+
+
+def _without(decision: Decision, channels: set[int]) -> Decision:
+    taken = channels.intersection(decision.idle)
+    states = "".join("?" if channel in taken else state for channel, state in enumerate(decision.states))
+    return replace(decision, states=states, idle=[channel for channel in decision.idle if channel not in taken])
