@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 _Item = TypeVar("_Item")
 _NAP_S = 0.05  # how soon a wait notices a request to stop
-_GRACE_S = 0.4  # how long the rest may take to be written, once the run was asked to stop
+_GRACE_S = 0.4  # how long one write may take, once the run was asked to stop
 
 
 class Spool(Generic[_Item]):
@@ -53,13 +53,16 @@ class Spool(Generic[_Item]):
         return True
 
     def close(self) -> bool:
-        """Wait for the rest to be written, but only briefly once asked to stop. False if it was given up."""
+        """Wait for the rest to be written. Once asked to stop, wait only while that goes on. False if given up."""
         with self._changed:
             self._closing = True
             self._changed.notify_all()
         while self._thread.is_alive() and not self._should_stop():
             self._thread.join(_NAP_S)
-        self._thread.join(_GRACE_S)
+        before_bytes = None
+        while self._thread.is_alive() and self._unwritten_bytes != before_bytes:
+            before_bytes = self._unwritten_bytes
+            self._thread.join(_GRACE_S)
         return not self._thread.is_alive()
 
     def _is_full(self) -> bool:

@@ -18,8 +18,16 @@ class _Stderr(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr)
 
 
+def _open_closed_streams() -> None:
+    """Otherwise the next file or socket to be opened would take their place."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115 - it stays open
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    _open_closed_streams()
     args = build_parser().parse_args(argv)
     log = logging.getLogger("sdr_sense")
     log.handlers, log.propagate = [_Stderr()], False

@@ -93,10 +93,13 @@ class Engine:
                 for sink in self._sinks:
                     sink.put(decision)
                 self._count(decision)
+                if not radio.clock.paced:  # whoever takes this decision may take no more
+                    radio.finish(seq, decision.flags)
                 yield decision
+                if radio.clock.paced:
+                    radio.finish(seq, decision.flags)
                 self.decider.learn(outcome)
                 self.front_end.finish()
-                radio.finish(seq, decision.flags)
                 if radio.fault is not None:
                     if self.counters["intervals"] >= limit:
                         raise radio.fault

@@ -49,7 +49,7 @@ class Sensor:
         tables = dict(settings) if isinstance(settings, Mapping) else read_toml(Path(os.path.expanduser(settings)))
         closing = threading.Event()
         engine = Engine(open_source([nest("stream.publish", "none"), tables], closing.is_set, samples))
-        self._run = _OwnThread(engine, closing) if engine.source.radio.clock.paced else _CallersThread(engine)
+        self._run = (_OwnThread if engine.source.radio.clock.paced else _CallersThread)(engine, closing)
         self._close = weakref.finalize(self, self._run.close)  # TX goes off even if nobody closes the sensor
 
     def __iter__(self) -> Self:
@@ -72,16 +72,17 @@ class Sensor:
 class _CallersThread:
     """Senses an interval whenever one is asked for."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, engine: Engine, closing: threading.Event) -> None:
+        self._engine, self._closing = engine, closing
         self._messages = self._run()
 
     def next(self) -> Message:
         return next(self._messages)
 
     def close(self) -> None:
-        self._messages = iter(())
+        self._closing.set()
         self._engine.__exit__(None, None, None)
+        self._messages = iter(())
 
     def _run(self) -> Iterator[Message]:
         with self._engine:

@@ -5,6 +5,7 @@ import logging
 import os
 import select
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,8 +50,9 @@ class Outlet(io.RawIOBase):
         return len(data)
 
     def drain(self) -> None:
-        """Wait for the rest to be written, but only briefly once the run was asked to stop."""
-        self._spool.close()
+        """Wait for the rest to be written, but not for a stuck reader once the run was asked to stop."""
+        if not self._spool.close():
+            _log.warning(f"{self._name} is not being read, so its last lines are lost.")
         self._check()
 
     def _write_now(self, pieces: list[bytes]) -> None:
@@ -82,14 +84,16 @@ class EventLog:
 
     def put(self, message: Message) -> None:
         fields = msgspec.json.encode(message).removeprefix(b"{")
-        self._outlet.write(b'%s"%s",%s\n' % (_EVENT_START, topic_of(message), fields))
+        try:
+            self._outlet.write(b'%s"%s",%s\n' % (_EVENT_START, topic_of(message), fields))
+        except BrokenPipeError:
+            raise RunError(f"cannot write {self._path}: its reader has gone") from None
 
     def close(self) -> None:
-        try:
+        with suppress(BrokenPipeError):
             self._outlet.drain()
-        finally:
-            if self._descriptor is not None:
-                os.close(self._descriptor)
+        if self._descriptor is not None:
+            os.close(self._descriptor)
 
     def _opened(self) -> int:
         if self._descriptor is None:

@@ -11,7 +11,8 @@ from sdr_sense.errors import RadioFault
 from sdr_sense.jit import Floats, Samples
 from sdr_sense.radios.base import Block, Radio
 
-_LOOK_TRIES = 3  # a stall of the host can spoil a live radio's block
+_LOOK_TRIES = 3
+_LOSSES, _LOSS_TRIES = {"overflow", "underflow"}, 12  # a busy host can spoil many of a live radio's blocks in a row
 _SURVEY_BLOCKS = 8  # where each block has a cost of its own
 
 
@@ -65,10 +66,10 @@ class Listener:
 
 def look(radio: Radio, count: int, time_s: float) -> Block:
     """A checked block for a survey before interval 0, from about ``time_s`` into the survey."""
-    for _ in range(_LOOK_TRIES):
+    for tries in range(1, _LOSS_TRIES + 1):
         block = radio.look(count, time_s)
         flags = _flaws(radio, block)
-        if not flags:
+        if not flags or (tries >= _LOOK_TRIES and _LOSSES.isdisjoint(flags)):
             break
     return Block(block.samples, block.start_s, flags)
 

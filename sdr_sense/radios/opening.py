@@ -186,7 +186,7 @@ def _open_samples(samples: Iterable[ArrayLike], settings: Settings, should_stop:
     rate_hz, center_hz = _stated(settings, name, "radio.sample_rate_hz", "band.center_hz")
     encoding = Encoding.of(canonical_format(settings.radio.format or "cf32"))
     radio = StreamRadio(checked_blocks(samples), name, rate_hz, center_hz, _stream_traits(encoding))
-    settings = msgspec.structs.replace(settings, radio=msgspec.structs.replace(settings.radio, device=name))
+    settings = load_settings([msgspec.to_builtins(settings), {"radio": {"device": name}, "run": {"pace": False}}])
     return _open_fixed(radio, encoding.real_valued, settings, should_stop)
 
 

@@ -94,6 +94,8 @@ class Recorded:
             return
         if self._spool.close():
             writer.close()
+        else:
+            _log.warning("The disk does not respond, so the end of the recording is lost.")
         if self._spool.error is not None:
             raise self._spool.error
 

@@ -126,8 +126,9 @@ def read_session(recording: Recording) -> tuple[Session | None, list[Span]]:
         session = msgspec.convert(stored, Session)
         captures = [capture.fields for capture in recording.captures]
         sample_count = recording.sample_count
-        if session.unfinished:
-            captures, sample_count = _apply_journal(recording.path.with_suffix(JOURNAL_SUFFIX), session, sample_count)
+        journal = recording.path.with_suffix(JOURNAL_SUFFIX)
+        if session.unfinished and (session.spans_only or journal.exists()):
+            captures, sample_count = _apply_journal(journal, session, sample_count)
         return session, _spans(captures, sample_count) if session.spans_only else []
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"the metadata of {recording.path} is damaged: {error}") from None

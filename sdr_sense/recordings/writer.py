@@ -59,7 +59,10 @@ class Writer:
         with ExitStack() as on_error:
             self._data = _claim(self.paths.data, on_error)
             self._journal = _claim(self.paths.journal, on_error)
-            self._write_metadata()
+            try:
+                self._write_metadata()
+            except OSError as error:
+                raise RunError(f"cannot write {self.paths.meta}: {error.strerror}") from None
             on_error.pop_all()
 
     def append(self, piece: Entry | Samples) -> None:

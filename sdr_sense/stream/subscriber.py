@@ -85,6 +85,7 @@ class Connection:
         socket.subscribe(DECISION_TOPIC)
         socket.subscribe(STATUS_TOPIC)
         socket.subscribe(WITHDRAW_TOPIC)
+        socket.subscribe(b"plan-decision")  # of a later release: it cannot be read, but it outdates what is held
         try:
             if sensor_key is not None and secret_key is not None:
                 use_secret_key(socket, secret_key)

@@ -1,6 +1,7 @@
 """What a subscriber may act on, given all that it has read. Whatever it cannot understand ends its trust."""
 
 import time
+from collections import deque
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -35,6 +36,7 @@ class Trust:
         self._refused_flags = VOIDING_FLAGS | NOT_LIVE_FLAGS if live_only else VOIDING_FLAGS
         self._newest: Decision | None = None
         self._withdrawn: set[int] = set()
+        self._early: deque[Withdrawal] = deque(maxlen=_REORDERING)
         self._lives_until_ns = 0  # by the monotonic clock
         self._trusted = False
 
@@ -65,18 +67,20 @@ class Trust:
         health.restarts += last is not None and not same_run
         health.missed += max(0, step - 1)
         health.from_the_future += from_the_future
-        if step:  # a repeat neither prolongs a decision nor undoes a withdrawal
-            self._withdrawn = set()
+        if step:  # a repeat neither prolongs a decision nor undoes what was said against it
+            self._trusted = True
+            self._withdrawn = self._withdrawn_early(decision)
             self._lives_until_ns = time.monotonic_ns() + lifetime_ns
         self._newest = decision
         understood = _STATES.issuperset(decision.states)
         health.malformed += not understood
-        self._trusted = understood and not from_the_future and self._refused_flags.isdisjoint(decision.flags)
+        self._trusted &= understood and not from_the_future and self._refused_flags.isdisjoint(decision.flags)
 
     def take_withdrawal(self, withdrawal: Withdrawal) -> None:
         """One for a decision that never came shows that the newest here is out of date."""
         newest = self._newest
         if newest is None or withdrawal.run_id != newest.run_id or withdrawal.seq > newest.seq:
+            self._early.append(withdrawal)
             self.end()
         elif withdrawal.seq == newest.seq:
             self._withdrawn.update(withdrawal.channels)
@@ -84,6 +88,10 @@ class Trust:
     def take_status(self, status: Status) -> None:
         if status.state != "running" or self._newest is None or status.run_id != self._newest.run_id:
             self.end()
+
+    def _withdrawn_early(self, decision: Decision) -> set[int]:
+        amending = (early for early in self._early if (early.run_id, early.seq) == (decision.run_id, decision.seq))
+        return {channel for early in amending for channel in early.channels}
 
     def _is_alive(self) -> bool:
         newest = self._newest

@@ -114,3 +114,17 @@ def test_a_long_wait_is_explained_and_can_be_stopped(options):
         assert "--interval" in next(line for line in sensor.stderr if line.startswith("No decision after"))
         sensor.terminate()
         assert sensor.wait(60) == 0
+
+
+def test_a_reader_of_events_that_leaves_is_named(tmp_path):
+    os.mkfifo(tmp_path / "events")
+    with running("run", *QUICK, "--publish", "none", "--events", tmp_path / "events") as sensor:
+        with (tmp_path / "events").open() as events:
+            events.readline()
+        assert "its reader has gone" in sensor.communicate(timeout=120)[1]
+    assert sensor.returncode == 1
+
+
+@pytest.mark.parametrize("descriptor", [0, 1, 2])
+def test_a_run_needs_none_of_its_standard_streams(descriptor):
+    cli("run", *QUICK, "--publish", "none", "--intervals", 2, preexec_fn=lambda: os.close(descriptor))

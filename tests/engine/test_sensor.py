@@ -1,6 +1,7 @@
 """The embedded sensor, and that a file, stdin and a program's blocks are all the same to it."""
 
 import json
+import os
 import subprocess
 import time
 from itertools import islice
@@ -132,3 +133,11 @@ def test_expiry_is_never_later_than_the_intervals_end_by_this_tests_own_clock():
         for decision in filter(lambda message: isinstance(message, Decision), sensor):
             latest_ns = time.time_ns() + (decision.end_s - decision.sensed_s) * 1e9
             assert began_ns + decision.end_s * 1e9 <= decision.expires_unix_ns <= latest_ns
+
+
+def test_leaving_early_records_every_decision_taken_and_waits_for_no_reader(tmp_path, codes):
+    os.mkfifo(tmp_path / "unread")
+    tables = TABLES | {"run": {"record": tmp_path / "a", "events": tmp_path / "unread", "pace": True}}
+    with Sensor(tables, samples=(codes / 32768).view(complex)) as sensor:
+        taken = next(sensor)
+    assert essence(sense("--radio", f"file:{tmp_path}/a")) == essence([taken])

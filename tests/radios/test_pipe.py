@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from support import COMMAND, cli, noise, running
+from support import COMMAND, cli, free_endpoint, noise, plain_subscriber, running
 
 from sdr_sense.radios.pipe import PipeClock
 
@@ -18,15 +18,15 @@ OPTIONS = ["--radio", "file:-", "--format", "cf32", "--sample-rate", RATE_HZ, "-
 
 
 def errors_s(monkeypatch, deliveries):
-    """For each (position, true time of capture, time of reading): how much too fresh the clock takes it to be.
+    """How much too fresh the clock takes each chunk to be.
 
     None stands for a time at which the clock calls everything late.
     """
-    clock, errors, before_s = PipeClock(1e-9, lambda: False), [], -1.0
-    for position_s, captured_s, read_s in deliveries:
-        clock.arrived(position_s, read_s, ran_dry=read_s - before_s > 2e-3)
+    clock, errors = PipeClock(1e-9, lambda: False), []
+    for position_s, captured_s, read_s, ran_dry in deliveries:
+        clock.arrived(position_s, read_s, ran_dry)
         monkeypatch.setattr(time, "monotonic", lambda now_s=read_s: now_s)
-        left_s, before_s = clock.time_left_s(round((position_s + 100) * 1e9)), read_s  # until 100 s after the chunk
+        left_s = clock.time_left_s(round((position_s + 100) * 1e9))  # until 100 s after the chunk
         errors.append(read_s + left_s - 100 - captured_s if left_s else None)
     return errors
 
@@ -35,9 +35,12 @@ def through_a_pipe(positions_s, captured_s, stalls):
     """Each chunk is read 0.1 to 3 ms after its capture, or after a stall has ended and the backlog before it."""
     rng, read_s = np.random.default_rng(0), 0.0
     for position_s, at_s in zip(positions_s, captured_s, strict=True):
+        ran_dry = read_s + 1e-4 < at_s
         read_s = max(read_s + 1e-4, at_s + rng.uniform(1e-4, 3e-3))
-        read_s = next((end_s for start_s, end_s in stalls if start_s <= read_s < end_s), read_s)
-        yield position_s, at_s, read_s
+        for start_s, end_s in stalls:
+            if start_s <= read_s < end_s:
+                read_s, ran_dry = end_s, False
+        yield position_s, at_s, read_s, ran_dry
 
 
 @pytest.mark.parametrize("chunk_s", [0.002, 0.064, 0.524])
@@ -49,11 +52,13 @@ def test_backlogs_and_a_wrong_crystal_never_make_samples_look_fresh(monkeypatch,
     assert all(error is not None and error > -0.004 for error in errors[len(errors) // 3 :])
 
 
-def test_samples_lost_upstream_make_it_late_for_a_while_and_not_for_ever(monkeypatch):
+@pytest.mark.parametrize("reader_was_away", [True, False])
+def test_a_lasting_delay_counts_as_loss_only_if_the_reader_caused_it(monkeypatch, reader_was_away):
     positions_s = np.arange(1, 1000) * CHUNK_S
-    errors = errors_s(monkeypatch, through_a_pipe(positions_s, positions_s + (positions_s > 3), []))
+    stalls = [(2.9, 4.0)] * reader_was_away
+    errors = errors_s(monkeypatch, through_a_pipe(positions_s, positions_s + (positions_s > 3), stalls))
     assert errors[350] < -0.9
-    assert abs(errors[-1]) < 0.004
+    assert errors[-1] == pytest.approx(0 if reader_was_away else -1, abs=0.004)
 
 
 @pytest.mark.parametrize("speed", [0.9, 0.98, 1.2, 50])
@@ -127,3 +132,15 @@ def test_an_empty_pipe_is_an_error_and_a_silent_one_can_be_stopped():
         assert "0 samples have come from stdin" in next(line for line in sensor.stderr if "samples" in line)
         sensor.terminate()
         assert sensor.wait(60) == 0
+
+
+def test_a_pipe_that_falls_silent_is_a_fault():
+    endpoint = free_endpoint()
+    with (
+        plain_subscriber(endpoint, b"status") as receive,
+        running("run", *OPTIONS, "--publish", endpoint, stdin=subprocess.PIPE) as sensor,
+    ):
+        sensor.stdin.buffer.write(noise(np.random.default_rng(0), RATE_HZ, 1e-4).astype("<c8").tobytes())
+        sensor.stdin.flush()
+        while receive()[1]["fault"] != "no samples come on stdin":
+            pass

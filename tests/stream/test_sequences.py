@@ -40,7 +40,7 @@ def connected(**options):
         sender.linger = 0
         sender.bind(endpoint)
         with Subscriber(endpoint, **options) as subscriber:
-            for _topic in range(3):
+            for _topic in range(4):
                 sender.recv()
             yield subscriber, sender.send_multipart
 
@@ -94,6 +94,7 @@ def test_any_sequence(steps):
         frames("decision", decision(6, flags=["fault"])),
         frames("decision", decision(4)),
         frames("status", status("asleep")),
+        frames("plan-decision", decision(6, version=2)),
         frames("status", status("running", run_id="b")),
         frames("withdraw", withdrawal(6, [1])),
         frames("withdraw", withdrawal(5, "all")),
@@ -105,6 +106,8 @@ def test_what_cannot_be_understood_ends_trust_until_a_good_decision(spoiler):
         assert subscriber.idle_channels() == [0, 2]
         send(spoiler)
         assert subscriber.idle_channels() == []
+        send(frames("decision", decision(5)))
+        assert subscriber.idle_channels() == [], "a repeat is no news"
         send(frames("decision", decision(7)))
         assert subscriber.idle_channels() == [0, 2]
 
@@ -127,6 +130,9 @@ def test_a_withdrawal_takes_its_channels_from_its_own_decision_only():
         assert (subscriber.idle_channels(), subscriber.current().states) == ([0], "IB?")
         send(frames("decision", decision(6)))
         assert subscriber.idle_channels() == [0, 2]
+        send(frames("withdraw", withdrawal(7, [0])))
+        send(frames("decision", decision(7)))
+        assert subscriber.idle_channels() == [2]
 
 
 @pytest.mark.parametrize(("flags", "offered"), [([], [0, 2]), (["simulated"], []), (["replay"], [])])

@@ -32,7 +32,7 @@ def connect(request):
             sender.bind(f"inproc://{request.node.name}")
             subscriber = kind(f"inproc://{request.node.name}", **options)
             stack.callback(subscriber.close)
-            for _topic in range(3):
+            for _topic in range(4):
                 sender.recv()
 
             def send(message, topic=b"decision"):

@@ -10,7 +10,7 @@ from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.model.costs import Costs
 from sdr_sense.radios.base import Block, Change, Radio, Traits
 from sdr_sense.radios.live.probing import search_gain, time_tests
-from sdr_sense.radios.live.watchdog import Watchdog
+from sdr_sense.radios.watchdog import Watchdog
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 
@@ -102,6 +102,7 @@ class LiveRadio(Radio):
 
     def tune(self, center_hz: float) -> float:
         if center_hz != self._asked_center_hz:
+            self._asked_center_hz = None  # a tuning that fails may have moved the radio all the same
             self.center_hz, self._asked_center_hz = self._apply_center(center_hz), center_hz
             self._unsettle()
         return self.center_hz

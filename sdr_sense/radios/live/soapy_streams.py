@@ -55,8 +55,9 @@ class Receiver(_Stream):
     """A continuous RX stream."""
 
     def __init__(self, device: soapy.Device, channel: int, rate_hz: float, options: dict[str, str]) -> None:
+        asked_s = time.monotonic()  # before the stream starts, since the host may stall just after
         super().__init__(device, soapy.RX, channel, rate_hz, options)
-        self.position_s = time.monotonic() - self.latency_s
+        self.position_s = asked_s - self.latency_s
         """The next sample was captured no earlier than this."""
         self.overflows = 0
         self._scratch = np.empty(self._mtu, np.complex64)
