@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import msgspec
-import numpy as np
 
 from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, Conditions, load, parse, require_fit
@@ -17,7 +16,7 @@ from sdr_sense.frontends.analog import Analog
 from sdr_sense.frontends.base import Brief, FrontEnd
 from sdr_sense.frontends.digital import Digital
 from sdr_sense.frontends.filterbank import Filterbank
-from sdr_sense.jit import Floats
+from sdr_sense.model.survey import Survey
 from sdr_sense.radios.opening import Source, stored_settings
 from sdr_sense.recordings.session import Session
 
@@ -56,12 +55,13 @@ def build_front_end(source: Source) -> FrontEnd:
     return front
 
 
-def starting_levels(front: FrontEnd) -> Floats:
+def starting_survey(front: FrontEnd) -> Survey:
     """The noise survey that a recording carries, or else a new one."""
     session = front.radio.session
-    if session is not None and (session.spans_only or len(session.survey) == front.survey_size):
-        return np.resize(np.array(session.survey or [None], np.float64), front.survey_size)
-    return front.survey()
+    stored = None if session is None else front.restore(session.survey, session.evidence)
+    if stored is None and session is not None and session.spans_only:
+        raise InputError("the recording's metadata is damaged: its noise survey does not fit its band")
+    return stored or front.survey()
 
 
 def build_decider(front: FrontEnd, policy: str) -> Decider:
@@ -73,12 +73,13 @@ def build_decider(front: FrontEnd, policy: str) -> Decider:
     return build(stored=None if front.radio.spans_left() is None else partial(stored_tests, front))
 
 
-def session_of(source: Source, front: FrontEnd, levels: Floats) -> Session:
+def session_of(source: Source, front: FrontEnd, survey: Survey) -> Session:
     """What a recording of this run must carry."""
     traits = source.radio.traits
     return Session(
         settings=stored_settings(source.settings),
-        survey=levels.tolist(),
+        survey=survey.levels,
+        evidence=survey.evidence,
         clip_level=traits.clip_level,
         quantum=traits.quantum,
         spans_only=front.isolated_tests or not traits.unbroken,

@@ -25,6 +25,7 @@ from sdr_sense.policies.revisit import Revisits
 from sdr_sense.policies.verdicts import blank_impossible
 from sdr_sense.stream.messages import GroupTest
 
+_SUREST = 1 - 1e-9  # no test proves a channel idle
 Measure = Callable[[list[list[int]]], ArrayLike]
 
 
@@ -131,7 +132,8 @@ class Decider:
             tests += policy.run(groups, partial(_measured, measure))
         states, idle, targets = admit(policy.verdicts(), doubts=())
         act = idle if problem.objective == "idle" else targets
-        return Outcome(states, idle, act, self.beliefs.idle.tolist(), tests, math.ceil(policy.slots))
+        p_idle = np.minimum(self.beliefs.idle, _SUREST).tolist()
+        return Outcome(states, idle, act, p_idle, tests, math.ceil(policy.slots))
 
     def learn(self, outcome: Outcome) -> None:
         """Update the channels' habits from the interval that was just decided."""

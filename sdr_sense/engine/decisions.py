@@ -32,6 +32,7 @@ class Letterhead:
         seq: int,
         outcome: Outcome,
         grant: Grant,
+        p_idle: list[float],
         flags: set[str],
         sensed_s: float,
         expires_unix_ns: int,
@@ -53,7 +54,7 @@ class Letterhead:
             act=grant.targets if self.radar else None,
             truly_busy=None if truly_busy is None else np.flatnonzero(truly_busy).tolist(),
             names=self.plan.names,
-            p_idle=np.round(outcome.p_idle, 6).tolist(),
+            p_idle=p_idle,
             tests=_with_dbm(outcome.tests, self.mw_per_unit) if self.mw_per_unit else outcome.tests,
             flags=sorted(flags | self.flags),
         )

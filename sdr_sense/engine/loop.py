@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from sdr_sense.engine import gate
-from sdr_sense.engine.assembly import build_decider, build_front_end, session_of, starting_levels
+from sdr_sense.engine.assembly import build_decider, build_front_end, session_of, starting_survey
 from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.decisions import Letterhead
 from sdr_sense.engine.sinks import EventLog
@@ -62,12 +62,12 @@ class Engine:
                 logs.callback(events.close)
                 self._sinks.append(events)
             self.front_end = build_front_end(self.source)
-            levels = starting_levels(self.front_end)
-            self.front_end.prime(levels)
+            survey = starting_survey(self.front_end)
+            self.front_end.prime(survey)
             self.decider = build_decider(self.front_end, settings.sensing.policy)
             self._letterhead = self._make_letterhead()
             if recorded is not None:
-                recorded.record(session_of(self.source, self.front_end, levels))
+                recorded.record(session_of(self.source, self.front_end, survey))
             self._announce()
             self._resources = resources.pop_all()
 
@@ -94,16 +94,26 @@ class Engine:
                     sink.put(decision)
                 self._count(decision)
                 if not radio.clock.paced:  # whoever takes this decision may take no more
-                    radio.finish(seq, decision.flags)
+                    self._finish(decision)
                 yield decision
                 if radio.clock.paced:
-                    radio.finish(seq, decision.flags)
+                    self._finish(decision)
                 self.decider.learn(outcome)
                 self.front_end.finish()
                 if radio.fault is not None:
                     if self.counters["intervals"] >= limit:
                         raise radio.fault
                     radio.recover()
+
+    def _finish(self, decision: Decision) -> None:
+        sightings = []
+        try:
+            if self._radio.fault is None:
+                sightings = self.front_end.look_elsewhere(decision.end_s)
+        except RadioFault as fault:
+            self._fail(fault)
+        finally:
+            self._radio.finish(decision.seq, decision.flags, sightings)
 
     def _sense(self, seq: int) -> tuple[Outcome, Decision]:
         radio, start_s = self._radio, seq * self.source.interval_s
@@ -130,6 +140,7 @@ class Engine:
         radio = self._radio
         doubts = radio.doubts(seq).union(*(measurement.doubts for measurement in heard))
         notes = set[str]().union(*(measurement.notes for measurement in heard))
+        vetoed = set[int]().union(*(measurement.vetoed for measurement in heard))
         if self.front_end.noise_has_moved():
             notes.add("noise_moved")
         now_ns = time.time_ns()  # read first, so that a stall between the two clocks shortens the decision's life
@@ -139,7 +150,8 @@ class Engine:
         return self._letterhead.decision(
             seq,
             outcome,
-            gate.admit(outcome.states, doubts),
+            gate.admit(outcome.states, doubts, vetoed),
+            gate.idle_probabilities(outcome.p_idle, self.front_end.floor_risk, vetoed),
             flags=doubts | notes,
             sensed_s=heard[-1].period.end_s,
             expires_unix_ns=now_ns + int(time_left_s * 1e9),

@@ -12,14 +12,15 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from sdr_sense.detectors.passband import common_gain, fit_flat
-from sdr_sense.detectors.tracker import Columns, FloorTracker, quiet_levels
+from sdr_sense.detectors.tracker import FloorTracker, quiet_levels, scatter_of
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.dsp.tones import ToneSynth
-from sdr_sense.errors import InputError, RunError
+from sdr_sense.errors import InputError, RadioFault, RunError
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief, FrontEnd
 from sdr_sense.frontends.listening import Listener, look
 from sdr_sense.frontends.tuning import tune
 from sdr_sense.jit import Floats, Ints, Samples
+from sdr_sense.model.survey import Evidence, Survey
 from sdr_sense.policies.plan import pack
 from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.base import USABLE_SHARE, Radio
@@ -34,6 +35,7 @@ _SURVEY_OUTPUTS, _MOST_SURVEY_OUTPUTS = 512, 8192  # a level is then known to 2%
 _GAIN_LOOKS = 256
 _LONGEST_DELAY_S = 0.08
 _DEAF = 0.25  # of the folded noise
+_FAINTEST = 0.1  # of the receiver's own noise: a tone that adds less cannot be measured
 _LOSSES = {"overflow", "underflow"}
 _ONLY = pack([[0]])
 
@@ -56,7 +58,7 @@ class Analog(FrontEnd):
         # The channel is received beside a real radio's DC spike.
         offset_hz, least_hz = (width_hz, 3.5 * width_hz) if radio.traits.direct_conversion else (0.0, 2 * width_hz)
         radio.choose_rate(2 * (width_hz + offset_hz), least_hz, brief.receiver.sample_rate_hz)
-        if_hz = mixer.if_hz
+        if_hz = self._if_hz = mixer.if_hz
         if plan.center_hz - plan.span_hz - if_hz <= radio.traits.lowest_hz:
             raise InputError(f"analog.if_hz, {format_hz(if_hz)}, must lie well below the band")
         tune(radio, if_hz - offset_hz, width_hz)
@@ -98,9 +100,11 @@ class Analog(FrontEnd):
         self._survey_filter = self._fold_of(min(max(outputs, _SURVEY_OUTPUTS), _MOST_SURVEY_OUTPUTS))
         self.samples_per_test = self._filter.independent_samples
         self._synth = ToneSynth(self.tx_rate_hz, width_hz, tones_hz, outputs)
-        self._unit = self._shift = 1.0
+        self._unit, self._own = 1.0, 0.0
+        self._objection: str | None = None
+        self._was_in_doubt = False
         self._gain = FloorTracker(
-            [Columns(1, self.samples_per_test)], _GAIN_LOOKS, self.min_snr, self._note_gain, self._rules.patience, 16
+            1, self.samples_per_test, _GAIN_LOOKS, self.min_snr, lambda gain, _: gain, self._rules.patience, 16
         )
         self._looked_quiet = np.zeros(plan.channels, np.bool_)
         self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)
@@ -109,14 +113,10 @@ class Analog(FrontEnd):
         offsets_hz = np.array([self.offset_hz])
         return Fold(self.radio.sample_rate_hz, self.plan.channel_width_hz, offsets_hz, outputs, self._span)
 
-    @property
-    def survey_size(self) -> int:
-        return len(self._amplitudes) + 1
-
-    def survey(self) -> Floats:
+    def survey(self) -> Survey:
         """The energy with each tone alone, and last with none."""
         fold = self._survey_filter
-        looks = np.full((_SURVEY_LOOKS, self.survey_size), np.inf)
+        looks = np.full((_SURVEY_LOOKS, len(self._amplitudes) + 1), np.inf)
         flags: set[str] = set()
         for turn, tone in np.ndindex(looks.shape):
             self._send(np.arange(len(self._amplitudes))[tone : tone + 1])
@@ -129,10 +129,17 @@ class Analog(FrontEnd):
         if np.isinf(looks[:, :-1]).all() or np.isinf(looks[:, -1]).all():
             advice = "narrow the band or deepen the driver's queues" if flags & _LOSSES else "check the gain"
             raise RunError(f"the mixer's output is unusable ({', '.join(sorted(flags))}); {advice}")
-        return quiet_levels(np.minimum(looks, 1e6), fold.independent_samples)
+        levels = quiet_levels(np.minimum(looks, 1e6), fold.independent_samples)
+        self._own = float(levels[-1])
+        return Survey(levels.tolist(), Evidence(sightings=self._scout.look_around()))
 
-    def prime(self, levels: Floats) -> None:
-        scatter = 1.2 / math.sqrt(_SURVEY_LOOKS * self._survey_filter.independent_samples)
+    def restore(self, levels: list[float | None], evidence: Evidence | None) -> Survey | None:
+        return Survey(levels, evidence or Evidence()) if len(levels) == len(self._amplitudes) + 1 else None
+
+    def prime(self, survey: Survey) -> None:
+        levels = np.array(survey.levels, np.float64)
+        scatter = scatter_of(self._survey_filter.independent_samples, _SURVEY_LOOKS)
+        self._scout.elsewhere.add(survey.evidence.sightings)
         own, lowest = levels[-1], (levels[1:-2][self.effective.audible] if self.effective else levels[:-1]).min()
         if not lowest > own * (1.1 + 4 * scatter):
             raise RunError(
@@ -141,14 +148,19 @@ class Analog(FrontEnd):
             )
         if self.effective is None:
             noise = fit_flat(levels[:-1] - own, scatter * lowest / (lowest - own), self.min_snr)
+            self._objection = self._scout.conflict(self.plan.center_hz, float(noise.min()))
+            if self._objection is not None:  # start from the lower level, so that the band is found once it is free
+                self._explain(self._objection)
+                self._was_in_doubt = True
+                noise = np.full(len(noise), self._scout.elsewhere.level)
             self._unit = float(noise.min())
             self.receiver_noise = float(own / self._unit)
             self._amplitudes *= np.round(np.sqrt(self._unit / noise), 3)
-            self._gain.prime(np.ones(1))
+            self._gain.prime(np.array([lowest / (self._unit + own) if self._objection else 1.0]), calibrated=np.ones(1))
         else:
             self._unit, self._amplitudes[1:-1] = self.effective.unit, self.effective.amplitudes
             ratios = levels[1:-2] / (self.effective.heard + self.effective.calibration.receiver_noise)
-            self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), np.ones(1))
+            self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), calibrated=np.ones(1))
         self._send(np.arange(min(2, self.plan.channels)))  # compile now
 
     def tests_in(self, spans: Sequence[Span], wished: Groups) -> Groups:
@@ -176,8 +188,12 @@ class Analog(FrontEnd):
             if trusted[k] or not any(trusted):
                 self._gain.add(np.array([energy / noise]))
             energies[k] = energy / gain
+            if energy < noise * math.sqrt(self._gain.rise):  # the band is now as quiet as it is elsewhere
+                self._objection = None
             self._looked_quiet[group] = energies[k] < noise + self.min_snr / 3
-        if self._gain.holding:
+        if self._objection is not None:
+            listener.veto(range(self.plan.channels), "floor_doubtful")
+        elif self._gain.holding:
             listener.notes.add("noise_jump")
         return energies
 
@@ -205,18 +221,36 @@ class Analog(FrontEnd):
 
     @property
     def noise_shift(self) -> float:
-        return self._shift
-
-    def _note_gain(self, gain: Floats, _scatter: float) -> Floats:
-        self._shift = float(gain[0])
-        return gain
+        return float(self._gain.levels[0])
 
     def _send(self, tones: Ints) -> None:
         described = " ".join(f"{tone - 1}:{self._amplitudes[tone]:.4g}" for tone in tones.tolist())
         self.radio.transmit(self._synth.waveform(tones, self._amplitudes), described)
 
     def _refit(self) -> None:
-        self._gain.refit()
+        elsewhere = self._scout.elsewhere.level
+        self._gain.refit(elsewhere + self.receiver_noise * self._unit)
+        if self._gain.holding and not self._was_in_doubt:
+            self._explain_jump(self._gain.gain)
+
+    def _floor_has_moved(self) -> bool:
+        return self._gain.has_moved
+
+    def _level_at(self, center_hz: float) -> float | None:
+        """Move the transmitter, and with it the middle tone. The receiver stays behind its IF filter."""
+        radio, fold, middle = self.radio, self._survey_filter, len(self._amplitudes) // 2
+        try:
+            radio.tune_tx(center_hz - self._if_hz)
+            self._send(np.array([middle]))
+            block = look(radio, fold.lead + fold.stride, 0.0)
+        except (InputError, RadioFault):  # it cannot go there. If it has failed, the way back will show that.
+            return None
+        finally:
+            radio.tune_tx(self.plan.center_hz - self._if_hz)
+        if block.flags:
+            return None
+        added = max(narrow_energy(fold, block.samples) - self._own, _FAINTEST * self._own)
+        return float(added * (self.full_amplitude / self._amplitudes[middle]) ** 2)
 
 
 def narrow_energy(fold: Fold, samples: Samples) -> float:

@@ -9,14 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdr_sense.calibration.effective import Effective
+from sdr_sense.detectors.elsewhere import places_hz
 from sdr_sense.detectors.floor import REFIT_INTERVALS, FloorRules
 from sdr_sense.dsp.fold import SPAN
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.frontends.listening import Listener, Measurement, Period
+from sdr_sense.frontends.scout import Scout
 from sdr_sense.jit import Floats
 from sdr_sense.model.channels import ChannelPlan, Window
 from sdr_sense.model.costs import Costs
 from sdr_sense.model.problem import Problem
+from sdr_sense.model.survey import Evidence, Sighting, Survey
 from sdr_sense.model.terms import must_listen
 from sdr_sense.model.wall import within_snr_wall
 from sdr_sense.policies.adaptive import MISS_SHARE
@@ -34,6 +37,11 @@ _SLOT_CHOICES = (512, 256, 128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 _DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 200 us at a time
 _MIN_INTERVAL_SYMBOLS = 16
 _NOISE_MOVED_DB = 1.5
+_UNCHECKED_RISK, _CHECKED_RISK = 1e-2, 1e-3  # without and with a calibration or a look elsewhere
+_ADVICE = (
+    "A noise-only calibration (sdr-sense calibrate) would settle it. With digital or filterbank, so would "
+    "--set noise.floor_dbfs=LEVEL, or a recording or sample rate wide enough to show the signal's edges."
+)
 _log = logging.getLogger(__name__)
 
 
@@ -56,7 +64,7 @@ class Brief:
 class FrontEnd(ABC):
     """Turns groups of channels into energies, in units of one channel's noise.
 
-    The order of calls is ``survey`` (unless its result is stored), ``prime``, and then in each interval ``measure``
+    The order of calls is ``survey`` or ``restore``, ``prime``, and then in each interval ``measure``
     any number of times and ``finish`` once the decision is out.
     """
 
@@ -87,17 +95,18 @@ class FrontEnd(ABC):
         self.max_group = min(max_group, plan.channels, (effective and effective.max_group) or plan.channels)
         self.windows: Sequence[Window] = []
         """Its tunings, if it samples the band itself."""
-        self._noise_moved = False
         self._span = _filter_span(brief.interval_s, plan.channel_width_hz)
         relearn_s = brief.noise.relearn_s
         patience = math.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * brief.interval_s))
         self._rules = FloorRules(self.min_snr, brief.noise.floor_dbfs, patience, radio.traits.quantum)
         self._intervals = 0
-
-    @property
-    @abstractmethod
-    def survey_size(self) -> int:
-        """The length of ``survey``'s result."""
+        self._said: set[str] = set()
+        session = radio.session
+        may_look = radio.traits.can_tune and session is None and brief.noise.floor_dbfs is None
+        places = places_hz(plan.center_hz, plan.span_hz) if may_look else []
+        self._scout = Scout(
+            self._level_at, places, brief.interval_s, self.min_snr, session.sightings if session else []
+        )
 
     @property
     @abstractmethod
@@ -105,11 +114,15 @@ class FrontEnd(ABC):
         """The latest noise over the calibrated noise."""
 
     @abstractmethod
-    def survey(self) -> Floats:
+    def survey(self) -> Survey:
         """Measure the noise before the first interval."""
 
     @abstractmethod
-    def prime(self, levels: Floats) -> None:
+    def restore(self, levels: list[float | None], evidence: Evidence | None) -> Survey | None:
+        """The survey that a recording stored, or None if it does not fit. Version 1 has no evidence."""
+
+    @abstractmethod
+    def prime(self, survey: Survey) -> None:
         """Start from a survey."""
 
     @abstractmethod
@@ -122,6 +135,24 @@ class FrontEnd(ABC):
     @abstractmethod
     def _refit(self) -> None:
         """Update the noise floor."""
+
+    @abstractmethod
+    def _floor_has_moved(self) -> bool:
+        """Whether the noise has risen, so that a look elsewhere is urgent."""
+
+    @abstractmethod
+    def _level_at(self, center_hz: float) -> float | None:
+        """Tune away, measure the noise in the units of the floor, and tune back. None if that cannot be done."""
+
+    @property
+    def floor_risk(self) -> float:
+        """The chance to allow for that a floor with nothing against it is a signal. A judgement, not a measure."""
+        estimated = self.effective is None and self._rules.fixed_dbfs is None
+        return _UNCHECKED_RISK if estimated and math.isnan(self._scout.elsewhere.level) else _CHECKED_RISK
+
+    def look_elsewhere(self, end_s: float) -> list[Sighting]:
+        """Now and then, use the rest of an interval for a look beyond the band. Raises RadioFault."""
+        return self._scout.look_if_due(end_s, self._floor_has_moved())
 
     def measure(self, groups: Groups, so_far: Period) -> Measurement:
         """Test groups, after the part of the interval that has been heard so far."""
@@ -141,13 +172,34 @@ class FrontEnd(ABC):
         """Whether the noise has left the calibration's. Warns the first time."""
         if self.effective is None or abs(shift_db := 10 * math.log10(self.noise_shift)) <= _NOISE_MOVED_DB:
             return False
-        if not self._noise_moved:
-            _log.warning(
-                f"The noise has moved {shift_db:+.1f} dB from the calibration. A large rise is taken for a signal, "
-                "so channels read busy; calibrate again, or set noise.relearn_s."
-            )
-        self._noise_moved = True
+        self._warn_once(
+            "moved",
+            f"The noise has moved {shift_db:+.1f} dB from the calibration. A large rise is taken for a signal, "
+            "so channels read busy; calibrate again, or set noise.relearn_s.",
+        )
         return True
+
+    def _explain(self, objection: str | None) -> None:
+        if objection is not None:
+            self._warn_once(
+                "doubt",
+                f"The lowest level in the band {objection}, so it may be a signal and not the noise. Channels that "
+                f"read no higher stay unknown while it lasts. {_ADVICE}",
+            )
+
+    def _explain_jump(self, gain: float) -> None:
+        if self.effective is None:
+            self._warn_once(
+                "jump",
+                f"The lowest level in the band has risen by {10 * math.log10(gain):.0f} dB, and is taken for a signal "
+                "unless known signals or the noise at other tunings rise with it. If the receiver has changed, "
+                "restart, or set noise.relearn_s.",
+            )
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            _log.warning(message)
 
     def problem(self) -> Problem:
         """The planning problem that this front end poses."""

@@ -75,6 +75,7 @@ class Digital(Windowed):
     def _energies(self, groups: Groups, listener: Listener) -> Floats:
         fold, members, (floor,) = self._fold, pack(groups), self._floors
         energies = np.full(len(groups), np.nan)
+        self._visit(self.windows[0])  # a fault may have left the radio elsewhere
         for first in range(0, len(groups), self._batch):
             tests = members[first : first + self._batch]
             count = max(fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None else 0)
@@ -85,7 +86,7 @@ class Digital(Windowed):
             if self._dc_in_band:
                 samples = self._without_dc(samples)
             if self._dip is None:
-                self._dip = self._observe(floor, self._welch.spectrum(samples), listener)
+                self._dip = self._observe(0, samples, self._welch.spectrum(samples), listener)
             if mixers is not None:
                 energies[first : first + self._batch] = fold.apply(samples, mixers) / self._dip
         return energies

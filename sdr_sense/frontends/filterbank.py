@@ -16,7 +16,6 @@ from sdr_sense.radios.base import Radio
 from sdr_sense.recordings.session import Span
 from sdr_sense.settings.units import format_s
 
-_TILT_DB_PER_HZ = 1e-8  # how fast a receiver's noise may change with its tuning
 _log = logging.getLogger(__name__)
 
 
@@ -49,17 +48,11 @@ class Filterbank(Windowed):
             )
         self._welch = welch_for(self._dwell_s(self.slots))
         self._track_floors(self._welch)
-        self._distances_db = _TILT_DB_PER_HZ * np.array([window.center_hz for window in self.windows])
-        self._caps = np.ones(len(self.windows))
         self.samples_per_test = self._welch.independent_samples(width_hz)
         self._edges = [self._welch.channel_edges(self._offsets_hz(window), width_hz) for window in self.windows]
         self._window_of = np.empty(self.plan.channels, np.int64)
         for index, window in enumerate(self.windows):
             self._window_of[window.channels] = index
-
-    def prime(self, levels: Floats) -> None:
-        super().prime(levels)
-        self._compare_windows()
 
     def tests_in(self, spans: Sequence[Span], wished: Groups) -> Groups:
         """Every channel of the windows that were tuned to."""
@@ -78,23 +71,8 @@ class Filterbank(Windowed):
             samples = listener.take(self._welch.samples)
             if samples is not None:
                 spectrum = self._welch.spectrum(samples)
-                dip = min(self._observe(floor, spectrum, listener), self._caps[index])
+                dip = self._observe(index, samples, spectrum, listener)
                 if floor.channels is not None:
                     energies[window.channels] = band_means(spectrum, *self._edges[index]) / (floor.channels * dip)
         energies *= self.noise
         return energies.take(channels)
-
-    def _refit(self) -> None:
-        super()._refit()
-        self._compare_windows()
-
-    def _compare_windows(self) -> None:
-        """One signal can fill a whole window. So no window's floor may stand far above another's."""
-        levels_db = 10 * np.log10([floor.level for floor in self._floors])
-        known = np.isfinite(levels_db)
-        if self.isolated_tests and known.any():
-            tilt_db = self._distances_db
-            from_below = np.minimum.accumulate(levels_db - tilt_db) + tilt_db
-            from_above = np.minimum.accumulate((levels_db + tilt_db)[::-1])[::-1] - tilt_db
-            allowed_db = np.minimum(from_below, from_above) + min(2.0, 10 * np.log10(1 + self.min_snr) / 3)
-            self._caps[known] = np.minimum(1.0, 10 ** ((allowed_db[known] - levels_db[known]) / 10))

@@ -1,6 +1,6 @@
 """Taking samples from a radio: every block is checked, and what was wrong comes back with the result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,10 +9,14 @@ import numpy as np
 from sdr_sense.dsp.quality import defects
 from sdr_sense.errors import RadioFault
 from sdr_sense.jit import Floats, Samples
+from sdr_sense.model.costs import Costs
 from sdr_sense.radios.base import Block, Radio
 
 _LOOK_TRIES = 3
 _LOSSES, _LOSS_TRIES = {"overflow", "underflow"}, 12  # a busy host can spoil many of a live radio's blocks in a row
+_EXAMINED_BLOCKS, _EXAMINED_S = 8, 0.01  # each holds a whole frame of most systems, and two of the longest symbols
+_EXAMINED_SAMPLES = 1 << 15, 1 << 18
+_SHORTEST_EXAMINED = 1 << 11
 _SURVEY_BLOCKS = 8  # where each block has a cost of its own
 
 
@@ -35,6 +39,8 @@ class Measurement:
     """Flags that forbid any "idle" in this interval."""
     notes: frozenset[str] = frozenset()
     """Flags that spoil no test, or only one whose energy is NaN."""
+    vetoed: frozenset[int] = frozenset()
+    """Channels that may not be "idle" whatever their energies."""
     fault: RadioFault | None = None
 
 
@@ -47,6 +53,7 @@ class Listener:
     def __init__(self, radio: Radio, so_far: Period, isolated: bool) -> None:
         self.doubts: set[str] = set()
         self.notes: set[str] = set()
+        self._vetoed: set[int] = set()
         self._radio, self._period, self._isolated = radio, so_far, isolated
 
     def take(self, count: int, overlap: int = 0) -> Samples | None:
@@ -60,8 +67,14 @@ class Listener:
             (self.notes if flag == "clipped" and self._isolated else self.doubts).add(flag)
         return None if flags else block.samples
 
+    def veto(self, channels: Iterable[int], flag: str) -> None:
+        self._vetoed.update(channels)
+        self.notes.add(flag)
+
     def result(self, energies: Floats, fault: RadioFault | None = None) -> Measurement:
-        return Measurement(energies, self._period, frozenset(self.doubts), frozenset(self.notes), fault)
+        return Measurement(
+            energies, self._period, frozenset(self.doubts), frozenset(self.notes), frozenset(self._vetoed), fault
+        )
 
 
 def look(radio: Radio, count: int, time_s: float) -> Block:
@@ -87,6 +100,21 @@ def survey_looks(radio: Radio, samples: int, looks: int, enough: int, span_s: fl
         block = look(radio, run * samples, time_s)
         if not block.flags:
             yield from block.samples.reshape(run, -1)
+
+
+def examination_blocks(radio: Radio, costs: Costs, budget_s: float, most_s: float) -> Samples:
+    """Rows of consecutive samples, spread over up to ``most_s``. A radio that takes time gets about ``budget_s``."""
+    rate_hz, span_s = radio.sample_rate_hz, min(radio.preview_s(), most_s)
+    blocks, count = _EXAMINED_BLOCKS, int(np.clip(_EXAMINED_S * rate_hz, *_EXAMINED_SAMPLES))
+    if costs.overhead_s:
+        blocks = int(np.clip(budget_s / (costs.overhead_s + costs.stretch * count / rate_hz), 1, blocks))
+        count = min(count, max(_SHORTEST_EXAMINED, int(costs.dwell_s(budget_s) * rate_hz)))
+    held = int(span_s * rate_hz)
+    count = min(count, max(held // blocks, min(held, _SHORTEST_EXAMINED)))
+    times_s = np.linspace(0, (held - count) / rate_hz, min(blocks, held // max(count, 1)))
+    looks = (look(radio, count, time_s) for time_s in times_s.tolist())
+    rows = [block.samples for block in looks if set(block.flags) <= {"clipped"}]  # what clips is left out as a burst
+    return np.array(rows, np.complex64).reshape(len(rows), count)
 
 
 def _flaws(radio: Radio, block: Block) -> tuple[str, ...]:

@@ -4,14 +4,22 @@ from functools import partial
 
 import numpy as np
 
-from sdr_sense.detectors.floor import WindowFloor
+from sdr_sense.detectors.elsewhere import allowance, noise_level
+from sdr_sense.detectors.examination import Finding
+from sdr_sense.detectors.floor import NEAR_S, WindowFloor
 from sdr_sense.dsp.filterbank import Welch
+from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.frontends.base import Brief, FrontEnd
-from sdr_sense.frontends.listening import Listener, survey_looks
+from sdr_sense.frontends.listening import Listener, examination_blocks, look, survey_looks
 from sdr_sense.frontends.tuning import plan_windows, tune
-from sdr_sense.jit import Floats
+from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.channels import Window
+from sdr_sense.model.survey import Evidence, Sighting, Survey
 from sdr_sense.radios.base import Radio
+
+_SIGHTING_S, _SIGHTING_SAMPLES = 2e-3, (1 << 12, 1 << 15)  # at the fewest, a level is known to 0.2 dB
+_EXAMINATION_S = 0.6  # of a start, for all windows together, where samples take time
+_REPLACED = 0.6  # a floor that is capped this far down no longer rests on what was examined
 
 
 class Windowed(FrontEnd):
@@ -25,30 +33,52 @@ class Windowed(FrontEnd):
         radio.choose_gain(brief.receiver.gain_db, visits)
         self.costs = radio.costs(visits)
         self._floors: list[WindowFloor] = []
-
-    @property
-    def survey_size(self) -> int:
-        return sum(floor.survey_size for floor in self._floors)
+        self._caps = np.ones(len(self.windows))
+        self._objections: list[str | None] = [None] * len(self.windows)
 
     @property
     def noise_shift(self) -> float:
         return min(floor.shift for floor in self._floors)
 
-    def survey(self) -> Floats:
-        levels = []
+    def survey(self) -> Survey:
+        levels, findings = [], []
         for window, floor in zip(self.windows, self._floors, strict=True):
             self._visit(window)
             levels.append(floor.survey(partial(survey_looks, self.radio), self.radio.preview_s))
-        return np.concatenate(levels)
+            findings.append(self._examine(floor, levels[-1]))
+        return _as_survey(levels, findings, self._scout.look_around())
 
-    def prime(self, levels: Floats) -> None:
-        ends = np.cumsum([floor.survey_size for floor in self._floors])
-        for floor, part in zip(self._floors, np.split(levels, ends[:-1]), strict=True):
-            floor.prime(part)
+    def restore(self, levels: list[float | None], evidence: Evidence | None) -> Survey | None:
+        if evidence is not None:
+            cells = sum(floor.cells for floor in self._floors)
+            fits = len(levels) == len(evidence.lowest) == cells and len(evidence.features) == len(self._floors)
+            return Survey(levels, evidence) if fits else None
+        sizes = [floor.version_1_size for floor in self._floors]
+        if len(levels) != sum(sizes):
+            return None
+        quiet, findings = [], []
+        for floor, stored in zip(self._floors, _split(levels, sizes), strict=True):
+            cells_levels, lowest = floor.from_version_1(stored)
+            finding = self._examine(floor, cells_levels)
+            quiet.append(cells_levels)
+            findings.append(Finding(np.minimum(lowest, finding.lowest), finding.feature))
+        return _as_survey(quiet, findings, [])
+
+    def prime(self, survey: Survey) -> None:
+        sizes, evidence = [floor.cells for floor in self._floors], survey.evidence
+        parts = zip(_split(survey.levels, sizes), _split(evidence.lowest, sizes), evidence.features, strict=True)
+        for floor, (levels, lowest, feature) in zip(self._floors, parts, strict=True):
+            floor.prime(levels, Finding(np.where(lowest > 0, lowest, levels), feature))
+        self._scout.elsewhere.add(evidence.sightings)
+        self._weigh_evidence()
 
     def _refit(self) -> None:
         for floor in self._floors:
-            floor.refit()
+            floor.refit(self._scout.elsewhere.level)
+        self._weigh_evidence()
+
+    def _floor_has_moved(self) -> bool:
+        return any(floor.tracker.has_moved for floor in self._floors)
 
     def _track_floors(self, welch: Welch) -> None:
         for window in self.windows:
@@ -56,15 +86,75 @@ class Windowed(FrontEnd):
             offsets_hz = self._offsets_hz(window)
             self._floors.append(WindowFloor(welch, offsets_hz, self.plan.channel_width_hz, self._rules, calibrated))
 
-    def _observe(self, floor: WindowFloor, spectrum: Floats, listener: Listener) -> float:
-        """The factor by which the floor lies lower right now."""
-        reading = floor.observe(spectrum)
+    def _examine(self, floor: WindowFloor, levels: Floats) -> Finding:
+        if not (floor.is_estimated and np.all(levels > 0)):
+            return Finding(levels, None)
+        budget_s = _EXAMINATION_S / len(self.windows)
+        return floor.examine(examination_blocks(self.radio, self.costs, budget_s, NEAR_S), levels)
+
+    def _observe(self, index: int, samples: Samples, spectrum: Floats, listener: Listener) -> float:
+        """The factor by which a window's floor lies lower right now."""
+        reading = self._floors[index].observe(samples, spectrum)
         listener.doubts.update(reading.doubts)
         listener.notes.update(reading.notes)
-        return reading.dip
+        if self._objections[index] is not None:
+            listener.veto(self.windows[index].channels, "floor_doubtful")
+        return min(reading.dip, float(self._caps[index]))
+
+    def _weigh_evidence(self) -> None:
+        """One signal can fill a whole window. So no floor may stand far above another window's, or the noise elsewhere.
+
+        The other windows only cap a floor. What objects to a floor even then makes its channels unknown.
+        """
+        levels = np.array([floor.level for floor in self._floors])
+        if self.isolated_tests:
+            self._caps = _caps(levels, np.array([window.center_hz for window in self.windows]), self.min_snr)
+        for index, (window, floor) in enumerate(zip(self.windows, self._floors, strict=True)):
+            objection = self._scout.conflict(window.center_hz, levels[index] * self._caps[index])
+            if floor.feature is not None and self._caps[index] > _REPLACED:
+                objection = f"has {floor.feature}"
+            self._objections[index] = objection
+            self._explain(objection)
+            if floor.tracker.holding:
+                self._explain_jump(floor.tracker.gain)
+
+    def _level_at(self, center_hz: float) -> float | None:
+        radio = self.radio
+        count = int(np.clip(_SIGHTING_S * radio.sample_rate_hz, *_SIGHTING_SAMPLES))
+        try:
+            tune(radio, center_hz, radio.sample_rate_hz)
+            block = look(radio, count, 0.0)
+        except (InputError, RadioFault):  # it cannot go there. If it has failed, the way back will show that.
+            return None
+        finally:
+            self._visit(self.windows[0])
+        return None if block.flags else noise_level(block.samples)
 
     def _offsets_hz(self, window: Window) -> Floats:
         return self.plan.centers_hz[window.channels] - window.center_hz
 
     def _visit(self, window: Window) -> None:
         tune(self.radio, window.center_hz, self.plan.channel_width_hz)
+
+
+def _caps(levels: Floats, centers_hz: Floats, min_snr: float) -> Floats:
+    """The factor that brings each level down to what the others allow. The tunings are in rising order."""
+    levels_db = 10 * np.log10(levels)
+    ripple_db = 10 * np.log10(allowance(0.0, min_snr))
+    tilt_db = 10 * np.log10([allowance(hz - centers_hz[0], min_snr) for hz in centers_hz.tolist()])
+    from_below = np.minimum.accumulate(levels_db - tilt_db) + tilt_db
+    from_above = np.minimum.accumulate((levels_db + tilt_db)[::-1])[::-1] - tilt_db
+    allowed_db = np.minimum(from_below, from_above) + ripple_db
+    caps, known = np.ones(len(levels)), np.isfinite(levels_db)
+    caps[known] = np.minimum(1.0, 10 ** ((allowed_db[known] - levels_db[known]) / 10))
+    return caps
+
+
+def _split(values: list[float | None], sizes: list[int]) -> list[Floats]:
+    return np.split(np.array(values, np.float64), np.cumsum(sizes)[:-1])
+
+
+def _as_survey(levels: list[Floats], findings: list[Finding], sightings: list[Sighting]) -> Survey:
+    lowest = np.concatenate([finding.lowest for finding in findings])
+    evidence = Evidence(lowest.tolist(), [finding.feature for finding in findings], sightings)
+    return Survey(np.concatenate(levels).tolist(), evidence)

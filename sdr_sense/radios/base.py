@@ -10,6 +10,7 @@ from typing import Protocol, Self
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Bools, Samples
 from sdr_sense.model.costs import Costs
+from sdr_sense.model.survey import Sighting
 from sdr_sense.radios.clock import Clock
 from sdr_sense.recordings.session import Session, Span
 from sdr_sense.settings.units import format_s
@@ -131,7 +132,7 @@ class Radio(ABC):
         """Exactly ``count`` samples, captured no earlier than the given time and after every change has settled."""
 
     def look(self, count: int, time_s: float = 0.0) -> Block:
-        """Samples for a survey before interval 0, from about ``time_s`` into the survey."""
+        """Samples for a survey before interval 0, from about ``time_s`` into it; or later, of the present."""
         self.clock.check_stop()
         return self.receive(count, time_s)
 
@@ -147,6 +148,10 @@ class Radio(ABC):
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
         """Set the transmitter up without sending anything. Returns its sample rate. The receiver's may change."""
+        raise InputError("this radio cannot transmit")
+
+    def tune_tx(self, center_hz: float) -> None:
+        """Retune a transmitter that is set up. Raises InputError if it cannot go there."""
         raise InputError("this radio cannot transmit")
 
     def transmit(self, waveform: Samples, label: str = "") -> None:
@@ -184,8 +189,8 @@ class Radio(ABC):
         """Let stream time reach ``time_s``, since samples may be fetched ahead but never used before their time."""
         self.clock.wait_until(time_s)
 
-    def finish(self, seq: int, flags: Collection[str]) -> None:
-        """End an interval, whose decision had these flags."""
+    def finish(self, seq: int, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
+        """End an interval: its decision had these flags, and these looks beyond the band followed it."""
 
     def describe_wait(self) -> str:
         """Why the first decision may be long in coming."""

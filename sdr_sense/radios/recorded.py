@@ -1,13 +1,14 @@
 """Recording wraps a radio, and keeps what passes through."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, cast
 
 import msgspec
 import numpy as np
 
 from sdr_sense.jit import Samples
+from sdr_sense.model.survey import Sighting
 from sdr_sense.radios.base import Block, Radio
 from sdr_sense.recordings.session import Entry, Session, Span
 from sdr_sense.recordings.writer import Writer, recording_paths
@@ -78,14 +79,14 @@ class Recorded:
         self._seq = seq
         self._radio.begin(seq)
 
-    def finish(self, seq: int, flags: Collection[str]) -> None:
+    def finish(self, seq: int, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
         """Save an interval. An unbroken recording fetches all of it here, sensed or not."""
         end_s = (seq + 1) * self._radio.clock.interval_s
         if not self._ended:
-            self._save_entry(seq, end_s, flags)
+            self._save_entry(seq, end_s, flags, sightings)
         if not self._spans_only:
             self._fetch_until(end_s)
-        self._radio.finish(seq, flags)
+        self._radio.finish(seq, flags, sightings)
 
     def close(self) -> None:
         self._radio.close()  # first, since a disk can take long
@@ -99,10 +100,11 @@ class Recorded:
         if self._spool.error is not None:
             raise self._spool.error
 
-    def _save_entry(self, seq: int, end_s: float, flags: Collection[str]) -> None:
+    def _save_entry(self, seq: int, end_s: float, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
         captures = [span.as_capture() for span in self._spans]
         entry = Entry(seq, end_s, "late" in flags, "fault" in flags, captures, self._samples if self._spans_only else 0)
-        if captures or entry.late or entry.fault:
+        entry.sightings += sightings
+        if captures or sightings or entry.late or entry.fault:
             size_bytes = len(msgspec.json.encode(entry))
             self._journal_bytes += size_bytes
             if self._journal_bytes > MAX_JOURNAL_BYTES:

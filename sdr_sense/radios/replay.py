@@ -92,8 +92,8 @@ class SpanRadio(Radio):
     def transmit(self, waveform: Samples, label: str = "") -> None:
         """Nothing is sent."""
 
-    def look(self, count: int, time_s: float = 0.0) -> Block:
-        raise InputError(f"{self._recording.path} holds only the spans that its run sensed, and none to survey")
+    def preview_s(self) -> float:
+        return 0.0
 
     def next_interval(self, seq: int) -> int | None:
         """The next interval for which the run published a decision."""

@@ -16,6 +16,7 @@ from sdr_sense.errors import InputError
 from sdr_sense.files import read_text
 from sdr_sense.model.channels import Window
 from sdr_sense.model.costs import Costs
+from sdr_sense.model.survey import Evidence, Level, Sighting
 from sdr_sense.recordings.reader import Recording
 from sdr_sense.recordings.sigmf import METADATA_LIMIT_BYTES
 from sdr_sense.settings.schema import Rate, Slots
@@ -26,7 +27,6 @@ JOURNAL_SUFFIX = ".sigmf-journal"
 
 _Count = Annotated[int, Meta(ge=0, le=2**53)]
 _Seconds = Annotated[float, Meta(ge=0, le=1e12)]
-_Level = Annotated[float, Meta(ge=0, le=1e30)]
 _Tests = Annotated[str, Meta(pattern=r"^\d{1,4}([ +]\d{1,4})*$")]
 _Tones = Annotated[str, Meta(pattern=r"^(\d{1,4}:[^ :]+( |$))*$")]
 
@@ -41,6 +41,7 @@ class Entry(msgspec.Struct, omit_defaults=True):
     captures: list[dict[str, Any]] = []
     samples: _Count = 0
     """How many samples the file must hold for these captures to be whole."""
+    sightings: list[Sighting] = []
 
 
 class Session(msgspec.Struct, kw_only=True, dict=True):
@@ -48,9 +49,13 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
 
     version: int = SESSION_VERSION
     settings: dict[str, dict[str, Any]]
-    survey: list[_Level | None]
+    survey: list[Level | None]
     """The noise levels measured before the first interval."""
-    clip_level: _Level | None
+    evidence: Evidence | None = None
+    """Whether they are noise. Version 1 has none."""
+    sightings: list[Sighting] = []
+    """The later looks beyond the band."""
+    clip_level: Level | None
     quantum: Annotated[float, Meta(ge=0, le=1)]
     spans_only: bool
     """Whether the file holds only what was sensed, one capture for each span."""
@@ -71,6 +76,7 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     def add(self, entry: Entry) -> None:
         """Take in one more interval."""
         self.duration_s = entry.end_s
+        self.sightings += entry.sightings
         if entry.late:
             self.late.append(entry.seq)
         if entry.fault:

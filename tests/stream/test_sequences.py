@@ -88,23 +88,23 @@ def test_any_sequence(steps):
 @pytest.mark.parametrize(
     "spoiler",
     [
-        [b"decision", b"{"],
-        frames("decision", decision(6, states="IXI")),
-        frames("decision", decision(6, version=2)),
-        frames("decision", decision(6, flags=["fault"])),
-        frames("decision", decision(4)),
-        frames("status", status("asleep")),
-        frames("plan-decision", decision(6, version=2)),
-        frames("status", status("running", run_id="b")),
-        frames("withdraw", withdrawal(6, [1])),
-        frames("withdraw", withdrawal(5, "all")),
+        lambda: [b"decision", b"{"],
+        lambda: frames("decision", decision(6, states="IXI")),
+        lambda: frames("decision", decision(6, version=2)),
+        lambda: frames("decision", decision(6, flags=["fault"])),
+        lambda: frames("decision", decision(4)),
+        lambda: frames("status", status("asleep")),
+        lambda: frames("plan-decision", decision(6, version=2)),
+        lambda: frames("status", status("running", run_id="b")),
+        lambda: frames("withdraw", withdrawal(6, [1])),
+        lambda: frames("withdraw", withdrawal(5, "all")),
     ],
 )
 def test_what_cannot_be_understood_ends_trust_until_a_good_decision(spoiler):
     with connected() as (subscriber, send):
         send(frames("decision", decision(5)))
         assert subscriber.idle_channels() == [0, 2]
-        send(spoiler)
+        send(spoiler())
         assert subscriber.idle_channels() == []
         send(frames("decision", decision(5)))
         assert subscriber.idle_channels() == [], "a repeat is no news"

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.model.costs import Costs
+from sdr_sense.model.survey import Sighting
 from sdr_sense.radios.base import Block, Change, Radio, Traits
 from sdr_sense.radios.live.probing import search_gain, time_tests
 from sdr_sense.radios.watchdog import Watchdog
@@ -86,6 +87,9 @@ class LiveRadio(Radio):
 
     @abstractmethod
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float: ...
+
+    @abstractmethod
+    def _apply_tx_center(self, center_hz: float) -> None: ...
 
     @abstractmethod
     def _capture(self, count: int, not_before_s: float) -> Block:
@@ -170,7 +174,7 @@ class LiveRadio(Radio):
     def wait_until(self, time_s: float) -> None:
         self.clock.wait_until(time_s, self.idle if self.fault is None else time.sleep)
 
-    def finish(self, seq: int, flags: Collection[str]) -> None:
+    def finish(self, seq: int, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
         if "fault" not in flags:
             self._backoff_s = _FIRST_BACKOFF_S
 
@@ -203,6 +207,11 @@ class LiveRadio(Radio):
         taken_hz = self._apply_tx(center_hz, rate_hz, gain_db)
         self._unsettle()
         return taken_hz
+
+    def tune_tx(self, center_hz: float) -> None:
+        """A reconnection returns to the tuning of ``prepare_tx``."""
+        self._apply_tx_center(center_hz)
+        self._unsettle(self.tone_delay_s)
 
     def reconnect(self) -> None:
         """Open the radio anew and reapply every setting. The transmitter stays off until the next ``transmit``."""

@@ -201,6 +201,10 @@ class PlutoRadio(LiveRadio):
             self._set_lo(sdr, "tx_lo", center_hz)
             return taken_hz
 
+    def _apply_tx_center(self, center_hz: float) -> None:
+        with self._talking("tuning its transmitter") as sdr:
+            self._set_lo(sdr, "tx_lo", center_hz)
+
     def transmit(self, waveform: Samples, label: str = "") -> None:
         if self._asked_tx is None:
             raise InputError("the transmitter has not been set up")

@@ -159,13 +159,17 @@ class SoapyRadio(LiveRadio):
         self.sample_rate_hz = float(device.call("getSampleRate", RX, self._channel))  # the clock may have moved
         with suppress(RadioFault):
             device.call("setBandwidth", *tx, self._tx_rate_hz)
-        device.call("setFrequency", *tx, center_hz, None)
-        if abs(device.call("getFrequency", *tx) - center_hz) > 1e-4 * rate_hz + 10:
-            raise InputError(f"the radio cannot tune its TX to {format_hz(center_hz)}; check analog.if_hz")
+        self._apply_tx_center(center_hz)
         limits = device.call("getGainRange", *tx)
         wanted_db = limits.maximum - TX_BACKOFF_DB if gain_db is None else gain_db
         self._tx_gain_db = min(max(wanted_db, limits.minimum), limits.maximum)
         return self._tx_rate_hz
+
+    def _apply_tx_center(self, center_hz: float) -> None:
+        device, tx = self._open, (TX, self._channel)
+        device.call("setFrequency", *tx, center_hz, None)
+        if abs(device.call("getFrequency", *tx) - center_hz) > 1e-4 * self._tx_rate_hz + 10:
+            raise InputError(f"the radio cannot tune its TX to {format_hz(center_hz)}; check analog.if_hz")
 
     def transmit(self, waveform: Samples, label: str = "") -> None:
         if self._asked_tx is None:

@@ -42,6 +42,7 @@ class SimRadio(Radio):
         self._tx_rate_hz = 0.0
         self._tx_gain_db = 0.0
         self._lo: Singles | None = None
+        self._present_s = 0.0
         self._noise_key = subkey(scene.seed, 4)
 
     def connect(self, scene: Scene) -> None:
@@ -87,6 +88,9 @@ class SimRadio(Radio):
         self._tx_rate_hz = self.sample_rate_hz * math.ceil(rate_hz / self.sample_rate_hz - 1e-9)
         return self._tx_rate_hz
 
+    def tune_tx(self, center_hz: float) -> None:
+        self._tx_center_hz = center_hz
+
     def transmit(self, waveform: Samples, label: str = "") -> None:
         if self._tx_center_hz is None:
             raise InputError("the transmitter has not been set up")
@@ -105,7 +109,11 @@ class SimRadio(Radio):
 
     def look(self, count: int, time_s: float = 0.0) -> Block:
         """A simulation has a past, so a survey sees none of what is to come."""
-        return super().look(count, -time_s - count / self.sample_rate_hz)
+        return super().look(count, self._present_s - time_s - count / self.sample_rate_hz)
+
+    def begin(self, seq: int) -> None:
+        super().begin(seq)
+        self._present_s = (seq + 1) * self.clock.interval_s
 
     def codes(self, first: int, count: int) -> NDArray[np.int16]:
         """The ADC's output from sample ``first`` on, as interleaved I and Q."""
@@ -126,11 +134,12 @@ class SimRadio(Radio):
     def _oversampling(self) -> int:
         if self._tx_center_hz is not None:
             return round(self._tx_rate_hz / self.sample_rate_hz)
-        edge_hz = self.sample_rate_hz / 2
+        center_hz, edge_hz = self.center_hz + self._flaws.frequency_error_hz, self.sample_rate_hz / 2
         astride = [
             s.width_hz
             for s in self._heard.sources
-            if abs(abs(s.center_hz - self.center_hz - self._flaws.frequency_error_hz) - edge_hz) < s.width_hz / 2
+            if abs(abs(s.center_hz - center_hz) - edge_hz) < s.width_hz / 2
+            and not s.is_white_across(center_hz, 2 * edge_hz)
         ]
         return math.ceil(1 + 2 * max(astride, default=0) / self.sample_rate_hz)
 

@@ -42,6 +42,11 @@ class Source:
     start_s: float = -math.inf
     stop_s: float = math.inf
 
+    def is_white_across(self, center_hz: float, rate_hz: float) -> bool:
+        """Whether it is noise that lies flat over all of a band, so that it can be rendered at that band's rate."""
+        flat_hz = self.width_hz * (1 - kernels.ROLLOFF) / (1 + kernels.ROLLOFF)
+        return self.waveform == "noise" and abs(self.center_hz - center_hz) + rate_hz / 2 <= flat_hz / 2
+
 
 class Scene:
     """Sources over white noise. Powers are in units of the ADC's full scale at a gain of 0 dB."""
@@ -73,8 +78,13 @@ class Scene:
             for index in np.flatnonzero(self.active(epoch)).tolist() if begin < end else ():
                 source = self.sources[index]
                 low, high = round(max(begin, source.start_s * rate_hz)), round(min(end, source.stop_s * rate_hz))
-                if low < high and abs(source.center_hz - center_hz) + source.width_hz / 2 <= rate_hz / 2:
-                    span = out[2 * (low - first) : 2 * (high - first)]
+                if low >= high:
+                    continue
+                span = out[2 * (low - first) : 2 * (high - first)]
+                if source.is_white_across(center_hz, rate_hz):
+                    power = source.power * rate_hz * (1 + kernels.ROLLOFF) / source.width_hz
+                    kernels.add_noise(span, self._keys[index], low, _amplitude(power), kernels.GAUSSIAN)
+                elif abs(source.center_hz - center_hz) + source.width_hz / 2 <= rate_hz / 2:
                     _add_source(span, source, self._keys[index], center_hz, rate_hz, low)
         return out
 

@@ -1,0 +1,85 @@
+"""Evidence from shape, on generated receivers and signals. ``pytest -s`` prints the table in docs/noise-floor.md."""
+
+import numpy as np
+import pytest
+from receivers import FAMILIES, flat, response
+
+from sdr_sense.detectors.passband import fit_passband
+
+CELLS, MIN_SNR, SCATTER, RECEIVERS = 64, 4.0, 0.015, 60
+THRESHOLD = np.log(1 + MIN_SNR) / (1 - 1 / (1 + MIN_SNR))  # of a long test
+FREQUENCIES = (np.arange(1024) + 0.5) / 1024 - 0.5
+IN_BAND = np.abs(np.arange(CELLS) + 0.5 - CELLS / 2) < 0.4 * CELLS
+
+
+def in_cells(spectrum):
+    return spectrum.reshape(CELLS, -1).mean(axis=1)
+
+
+def trials(signal, families=FAMILIES):
+    """For each receiver, each cell's SNR and its level over the fitted floor."""
+    for family in families:
+        for seed in range(RECEIVERS):
+            rng = np.random.default_rng(seed)
+            gains, snr = response(family, rng, FREQUENCIES), signal(rng)
+            levels = in_cells(gains * (1 + snr)) * (1 + SCATTER * rng.standard_normal(CELLS))
+            yield in_cells(snr)[IN_BAND], (levels / fit_passband(levels, SCATTER, MIN_SNR, 0))[IN_BAND]
+
+
+def fooled(signal, families=FAMILIES):
+    """The share of receivers on which any part of the signal passes for noise."""
+    return np.mean([(energy[snr > 0.97 * MIN_SNR] < THRESHOLD).any() for snr, energy in trials(signal, families)])
+
+
+def sharp(share, snr_db):
+    return lambda _: (np.abs(FREQUENCIES) < share / 2) * 10 ** (snr_db / 10)
+
+
+def soft(share, snr_db, excess=0.35):
+    """A raised cosine, whose skirts look like a receiver's roll-off."""
+    way_down = np.clip((np.abs(FREQUENCIES) / (share / 2) * (1 + excess) - 1 + excess) / (2 * excess), 0, 1)
+    return lambda _: np.cos(np.pi / 2 * way_down) ** 2 * 10 ** (snr_db / 10)
+
+
+def users(rng):
+    """A third of 20 channels across the whole sample rate, at 6 to 30 dB."""
+    channel, place = np.divmod((FREQUENCIES + 0.5) * 20, 1)
+    snr = (rng.random(20) < 0.35) * 10 ** rng.uniform(0.6, 3, 20)
+    return snr[channel.astype(int)] * (np.abs(place - 0.5) < 0.4)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("signal", "most_lost"), [(np.zeros_like, 0.02), (users, 0.06)])
+def test_noise_is_followed(family, signal, most_lost):
+    air = signal if signal is users else lambda _: signal(FREQUENCIES)
+    assert np.mean([np.mean(energy[snr == 0] > 0.85 * THRESHOLD) for snr, energy in trials(air, [family])]) < most_lost
+
+
+def test_narrow_users_never_pass_for_noise():
+    assert fooled(users) <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("shape", "share", "snr_db", "least", "most"),
+    [
+        *[(shape, 0.5, snr_db, 0, 0) for shape in (sharp, soft) for snr_db in (6, 10, 25)],
+        (sharp, 0.8, 6, 0, 0.08),
+        (sharp, 0.8, 10, 0, 0.02),
+        (sharp, 0.9, 6, 0, 0.15),
+        (sharp, 0.9, 10, 0, 0.08),
+        (sharp, 0.9, 25, 0, 0),
+        (soft, 0.68, 25, 0, 0.03),
+        # Beyond the boundary: only the other kinds of evidence help here.
+        (soft, 0.68, 6, 0.3, 0.6),
+        (soft, 0.68, 10, 0.3, 0.6),
+        (sharp, 0.97, 10, 0.9, 1),
+    ],
+)
+def test_where_a_wide_signal_begins_to_pass_for_noise(shape, share, snr_db, least, most):
+    print(f"\n{shape.__name__} {share} {snr_db} dB: {fooled(shape(share, snr_db)):.0%}")
+    assert least <= fooled(shape(share, snr_db)) <= most
+
+
+@pytest.mark.parametrize("snr_db", [6, 10, 25])
+def test_a_soft_plateau_on_flat_outer_noise_is_a_signal(snr_db):
+    assert fooled(soft(0.68, snr_db), [flat]) == 0

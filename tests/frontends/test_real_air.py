@@ -1,0 +1,53 @@
+"""Harm and offered time on real recordings, counted by the shared scorer."""
+
+import importlib.util
+import json
+import sys
+
+import msgspec
+import pytest
+from support import SHARED, needs_shared, sensor_for
+
+from sdr_sense import Decision
+
+pytestmark = needs_shared
+AIR = SHARED / "air"
+
+
+@pytest.fixture(scope="module")
+def score():
+    """A function from a recording's name to its harm and offered time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(AIR)
+        patch.setattr(sys, "dont_write_bytecode", True)
+        spec = importlib.util.spec_from_file_location("score", AIR / "score.py")
+        scorer = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(scorer)
+    cases = {case["name"]: case for case in json.loads((AIR / "recordings/cases.json").read_text(encoding="utf-8"))}
+
+    def measure(name, *options):
+        case = cases[name]
+        with sensor_for("--radio", f"file:{AIR / 'recordings' / case['file']}", *case["args"], *options) as sensor:
+            messages = list(sensor.messages())
+        decisions = msgspec.to_builtins([message for message in messages if isinstance(message, Decision)])
+        withdrawals = msgspec.to_builtins([message for message in messages if not isinstance(message, Decision)])
+        counts = scorer.tally(decisions, withdrawals, scorer.truth_of(case, decisions))
+        return {name: part / whole for name, (part, whole) in counts.items() if whole}
+
+    return measure
+
+
+@pytest.mark.parametrize(
+    "name", ["tdd_lte_1890", "tdd_lte_weak", "wifi_back_to_back", "fm_band", "lte_fills_most_of_the_band"]
+)
+def test_steady_signals_are_not_granted(score, name):
+    assert score(name)["harm"] <= 0.02
+
+
+def test_real_noise_is_offered(score):
+    assert score("noise_rtl_1lsb")["offered"] >= 0.9
+
+
+def test_the_floor_does_not_depend_on_a_spectrums_size(score):
+    shorter, longer = (score("dmr_tdma", "--min-snr", 6, "--interval", interval) for interval in ("2ms", "3ms"))
+    assert shorter["offered"] == pytest.approx(longer["offered"], rel=0.2)
