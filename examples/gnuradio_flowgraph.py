@@ -13,7 +13,7 @@ from gnuradio import gr, zeromq
 
 
 class IdleChannels(gr.basic_block):
-    """Takes the sensor's PDUs. A real MAC would retune its transmitter here."""
+    """Takes the sensor's PDUs. Each replaces the one before: a withdrawal repeats its decision with fewer channels."""
 
     def __init__(self, count):
         super().__init__(name="idle_channels", in_sig=None, out_sig=None)

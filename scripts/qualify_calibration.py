@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 from scipy.special import gammaincc
 
-from sdr_sense import Decision
 from sdr_sense.calibration.bench import SIM_SIGNAL_OVER_NOISE_DB
 from sdr_sense.calibration.file import Calibration, Response, save
 from sdr_sense.cli.calibrate import run_bench
@@ -102,8 +101,7 @@ def earn(rig: int, calibration: Calibration | None, intervals: int) -> Earnings:
     sensing, samples = source.settings.sensing, sensor.front_end.samples_per_test
     utility, quiet = 0.0, []
     with sensor:
-        for decision in sensor.messages():
-            assert isinstance(decision, Decision)
+        for decision in sensor.decisions():
             busy = source.radio.truly_busy(decision.seq)
             assert busy is not None
             left = (decision.end_s - decision.sensed_s) / source.interval_s

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from sdr_sense import Controller, Decision, Problem
+from sdr_sense import Controller, Problem
 from sdr_sense.engine.loop import Engine
 from sdr_sense.frontends.listening import Measurement, Period
 from sdr_sense.jit import Floats
@@ -96,13 +96,12 @@ def bounded_misses(front_end: str, policy: str, error_db: float, intervals: int)
     with Engine(source) as sensor:
         measure = sensor.front_end.measure
 
-        def with_error(groups: Groups, so_far: Period) -> Measurement:
-            measured = measure(groups, so_far)
+        def with_error(groups: Groups, so_far: Period, learn: bool = True) -> Measurement:
+            measured = measure(groups, so_far, learn)
             return dataclasses.replace(measured, energies=measured.energies * from_db(error_db))
 
         sensor.front_end.measure = with_error  # type: ignore[method-assign]
-        for decision in sensor.messages():
-            assert isinstance(decision, Decision)
+        for decision in sensor.decisions():
             busy = source.radio.truly_busy(decision.seq)
             assert busy is not None
             missed += int(busy[decision.idle].sum())

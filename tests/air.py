@@ -62,3 +62,15 @@ def decisions_of(samples, front_end="filterbank", **tables):
 def idle_share(decisions, channels=range(CHANNELS), from_s=0.0, until_s=np.inf):
     chosen = [decision for decision in decisions if from_s <= decision.start_s < until_s]
     return np.mean([channel in decision.idle for decision in chosen for channel in channels])
+
+
+def granted(messages, count):
+    """Whether each channel may be used at each sample."""
+    table = np.zeros((CHANNELS, count), bool)
+    for message in messages:
+        if isinstance(message, Decision):
+            end = round(message.end_s * RATE_HZ)
+            table[message.idle, round(message.sensed_s * RATE_HZ) : end] = True
+        else:
+            table[message.channels, round(message.at_s * RATE_HZ) : end] = False
+    return table

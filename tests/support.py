@@ -15,7 +15,7 @@ import pytest
 import zmq
 from hypothesis import strategies as st
 
-from sdr_sense import Problem
+from sdr_sense import Decision, Problem
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.cli.parser import build_parser
 from sdr_sense.engine.loop import Engine
@@ -94,7 +94,7 @@ def sensor_for(*args):
 
 def sense(*args):
     with sensor_for(*args) as sensor:
-        return list(sensor.messages())
+        return list(sensor.decisions())
 
 
 def states(decisions):
@@ -173,3 +173,16 @@ def full_pipe():
     finally:
         os.close(reader)
         os.close(writer)
+
+
+def story(messages):
+    """``essence`` for decisions and withdrawals alike."""
+    return [
+        (*essence([m]), m.p_clear) if isinstance(m, Decision) else (m.seq, m.channels, m.at_s, m.reason)
+        for m in messages
+    ]
+
+
+def all_messages(*args):
+    with sensor_for(*args) as sensor:
+        return list(sensor.messages())

@@ -62,6 +62,11 @@ class Air:
         """The latest setup."""
         return self._history[-1][1]
 
+    @property
+    def changed_s(self) -> float:
+        """When the latest setup took effect, by ``time.monotonic()``."""
+        return self._zero_s + max(0.0, self._history[-1][0])
+
     def now_s(self) -> float:
         return time.monotonic() - self._zero_s
 

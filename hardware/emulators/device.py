@@ -44,6 +44,7 @@ class Device(ABC):
     def state(self) -> dict[str, Any]:
         return {
             "wiring": self.air.setup.wiring,
+            "changed_s": self.air.changed_s,
             "agc": self.air.setup.agc,
             "center_hz": self.air.setup.center_hz,
             "tx_center_hz": self.air.setup.tx_center_hz,

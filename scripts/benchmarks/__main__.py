@@ -4,16 +4,18 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import memory, planning, throughput, timing
+from benchmarks import memory, planning, throughput, timing, withdrawal
 from benchmarks.common import Report, describe_machine
 
 PARTS = {
     "throughput": throughput.run,
     "planning": planning.run,
     "latency": timing.latency,
+    "withdrawal": withdrawal.run,
     "startup": timing.startup,
     "scaling": memory.scaling,
     "soak": memory.soak,
+    "hour": memory.hour,
 }
 
 parser = argparse.ArgumentParser(prog="scripts/benchmark")

@@ -1,6 +1,7 @@
 """Memory over a long run, and how cost grows with the recording and the band."""
 
 import json
+import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,6 +12,19 @@ import zmq
 from benchmarks.common import SENSOR, Report, free_endpoint, recording, seconds_per_interval, started
 
 _SOAK_INTERVALS = 1_000_000
+_HOUR_S, _CLIP_S, _FAST_HZ = 3600, 2.0, 61.44e6
+# No disk here holds an hour, so this is the sensor with a reader that goes round a clip.
+_LOOPING = """
+import runpy, sys
+from sdr_sense.recordings.reader import Recording
+clip, length = int(sys.argv.pop(1)), int(sys.argv.pop(1))
+opened, read = Recording.__init__, Recording.read
+def open_long(self, *args, **options):
+    opened(self, *args, **options)
+    self.sample_count = length
+Recording.__init__, Recording.read = open_long, lambda self, start, count: read(self, start % clip, count)
+runpy.run_module("sdr_sense", run_name="__main__")
+"""
 
 
 def _resident_mb(pid: int) -> float:
@@ -75,3 +89,22 @@ def soak(report: Report, folder: Path) -> None:
         finished and peak_mb < 300,
     )
     report.figure("growth after the first tenth", f"{growth_mb:+.1f} MB", "none", growth_mb < 1)
+
+
+def hour(report: Report, folder: Path) -> None:
+    """An hour at 61.44 MS/s with the watch on."""
+    arguments = [*recording(folder / "clip", _FAST_HZ, 48, 960e3, _CLIP_S + 0.1), "--interval", "10ms"]
+    looping = [sys.executable, "-c", _LOOPING, round(_CLIP_S * _FAST_HZ), round(_HOUR_S * _FAST_HZ)]
+    _peak_mb([*arguments, "--intervals", 10])  # so that it does not have to compile
+    history_mb = []
+    with started([*looping, *arguments, "--json", "--publish", free_endpoint()]) as process:
+        assert process.stdout is not None
+        for seq, _ in enumerate(process.stdout):
+            if seq % 1000 == 0:
+                history_mb.append(_resident_mb(process.pid))
+    if len(history_mb) < _HOUR_S // 10:
+        raise SystemExit("the run ended early")
+    tenth = len(history_mb) // 10
+    peak_mb, growth_mb = max(history_mb), max(history_mb[-tenth:]) - max(history_mb[: 2 * tenth])
+    report.figure("an hour of stream time, watched", f"at most {peak_mb:.0f} MB resident", "300 MB", peak_mb < 300)
+    report.figure("growth after the first fifth", f"{growth_mb:+.1f} MB", "none", growth_mb < 1)

@@ -24,17 +24,13 @@ def run(report: Report, folder: Path) -> None:
     report.figure(f"GNU Radio {peer['version']}, polyphase channelizer", f"{peer['channelizer'] / 1e6:.0f} MS/s")
     report.figure("GNU Radio, plain FFT energy", f"{peer['fft'] / 1e6:.0f} MS/s")
 
-    def compare(name: str, rate: float, least: int) -> None:
+    for name, rate, least in ("fold kernel, groups of 4", rates[0], 12), ("filter-bank kernel", rates[1], 4):
         ratio = rate / peer["channelizer"]
-        value = f"{rate / 1e6:.0f} MS/s, {ratio:.1f}x channelizer, {rate / peer['fft']:.2f}x FFT"
-        report.figure(name, value, f"{least}x", ratio >= least)
-
-    compare("fold kernel, groups of 4", rates[0], 12)
-    compare("filter-bank kernel", rates[1], 4)
+        report.figure(name, f"{rate / 1e6:.0f} MS/s, {ratio:.1f}x channelizer", f"{least}x", ratio >= least)
     replay = [*recording(folder / "band", RATE_HZ, 48, WIDTH_HZ, 3.0), "--interval", "10ms"]
-    for front_end in ("digital", "filterbank"):
-        interval_s = min(seconds_per_interval([*replay, "--front-end", front_end]) for _ in range(2))
-        compare(f"whole program, {front_end}", 0.01 * RATE_HZ / interval_s, 6)
+    rate = 0.01 * RATE_HZ / min(seconds_per_interval([*replay, "--watch"]) for _ in range(2))
+    ratio = rate / peer["fft"]
+    report.figure("whole program, every sample watched", f"{rate / 1e6:.0f} MS/s, {ratio:.2f}x FFT", "1x", ratio >= 1)
 
 
 def _kernel_rates() -> tuple[float, float]:

@@ -28,6 +28,8 @@ def main(args: argparse.Namespace) -> None:
                 _log.warning("The dashboard has no password: whoever can reach this port can read it.")
             while True:
                 decision = stream.receive(_POLL_S)
+                while (withdrawal := stream.wait_for_withdrawal(0)) is not None:
+                    monitor.withdraw(withdrawal)
                 monitor.update(decision, stream.status, stream.health)
         finally:
             server.shutdown()

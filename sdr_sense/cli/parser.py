@@ -85,12 +85,15 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--policy", dest="sensing.policy", metavar="NAME", help="greedy (default), direct, fast, optimal or adaptive")
     add("--intervals", dest="run.intervals", metavar="N", type=int, help="stop after N intervals")
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
+    watch = "examine every sample, and withdraw a channel as soon as a user appears"
+    add("--watch", dest="sensing.watch", action=argparse.BooleanOptionalAction, help=watch)
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
     add("--events", dest="run.events", metavar="PATH", help="append every decision and withdrawal, as lines of JSON")
     add("--json", action="store_true", help="one decision a line on stdout, and nothing else there")
     add = parser.add_argument_group("stream").add_argument
     add("--publish", dest="stream.publish", metavar="ENDPOINT", help=f"default {_ENDPOINT}; none opens no socket")
+    add("--claims", dest="stream.claims", metavar="ENDPOINT", help="where a MAC announces its own transmissions")
     add("--gnuradio", dest="stream.gnuradio", metavar="ENDPOINT", help="also publish PDUs for GNU Radio")
     add("--secret-key", dest="stream.secret_key", metavar="FILE", help="switch CURVE on with this .key_secret")
     add(

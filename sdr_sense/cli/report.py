@@ -13,6 +13,7 @@ from sdr_sense.report.log import read_log
 from sdr_sense.report.plot import plot_occupancy
 from sdr_sense.report.table import occupancy_records
 from sdr_sense.settings.units import parse_quantity
+from sdr_sense.stream.messages import Withdrawal
 from sdr_sense.stream.occupancy import Grid, Occupancy
 
 _MAX_BANDS = 256
@@ -23,7 +24,8 @@ def main(args: argparse.Namespace) -> None:
     tuned_hz = _hz(args.tuned, "--tuned")
     table, plot = args.out / "occupancy.csv", args.out / "occupancy.png"
     bands: dict[Grid, Occupancy] = {}
-    export = annotations = None
+    export: Export | None = None
+    annotations: Annotations | None = None
     with ExitStack() as files:
         if args.annotate is not None:
             location = args.annotate.removeprefix("file:")
@@ -35,15 +37,20 @@ def main(args: argparse.Namespace) -> None:
             raise InputError("--format, --sample-rate and --tuned describe the recording given to --annotate")
         make_folder(args.out)
         require_writable(table, plot)
-        for grid, decision in read_log(args.log):
+        for grid, message in read_log(args.log):
+            if isinstance(message, Withdrawal):
+                bands[grid].withdraw(message)
+                if annotations:
+                    annotations.withdraw(message)
+                continue
             if grid not in bands:
                 if len(bands) == _MAX_BANDS:
                     raise InputError(f"{args.log} has more than the limit of {_MAX_BANDS} bands; give a part of it")
                 bands[grid] = Occupancy(grid)
-            row = bands[grid].add(decision)
+            row = bands[grid].add(message)
             if export:
-                annotations = annotations or Annotations(grid, decision.run_id)
-                annotations.add(grid, decision, row)
+                annotations = annotations or Annotations(grid, message.run_id)
+                annotations.add(grid, message, row)
         if export and annotations:
             export.write(annotations, tuned_hz)
             _log.info(f"Wrote {export.meta_path}, with the samples beside it.")

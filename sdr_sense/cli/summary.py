@@ -39,6 +39,10 @@ class Summary:
                 f"found {_share(idle - self._missed, cells - self._busy)} idle cells, "
                 f"and wrongly called {_share(self._missed, self._busy)} busy cells idle."
             )
+            if source.settings.sim.traffic != "intervals":
+                lines.append(
+                    "A cell is busy if a user sent at any time in it, so that counts grants withdrawn in time."
+                )
         if self._acted:
             lines.append(f"Of the cells to act on, {_share(self._hits, self._acted)} were busy.")
         if counters["late"] > intervals / 10 and source.radio.clock.paced:

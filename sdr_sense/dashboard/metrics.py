@@ -30,6 +30,7 @@ class Metrics(Collector):
         for name, meaning, count in (
             ("decisions", "Decisions received.", view.health.received),
             ("missed_decisions", "Intervals whose decisions never came.", view.health.missed),
+            ("withdrawals", "Withdrawals received.", view.health.withdrawals),
             ("restarts", "Restarts of the sensor.", view.health.restarts),
             ("malformed_messages", "Messages that could not be used.", view.health.malformed),
         ):
@@ -52,10 +53,13 @@ def _channel_metrics(view: View, grid: Grid) -> Iterator[Metric]:
     labels = ["channel", "center_hz", "name"]
     looks = CounterMetricFamily("sdr_sense_channel_looks", "Intervals with a test of the channel.", labels=labels)
     verdicts = CounterMetricFamily("sdr_sense_channel_verdicts", "Intervals by verdict.", labels=[*labels, "verdict"])
+    withdrawn = CounterMetricFamily("sdr_sense_channel_withdrawn", "Grants that were taken back.", labels=labels)
     for channel in range(grid.channels):
         values = [str(channel), f"{grid.frequency_hz(channel):.0f}", grid.name(channel)]
         looks.add_metric(values, view.looked[channel])
+        withdrawn.add_metric(values, view.withdrawn[channel])
         for verdict, word in _VERDICTS.items():
             verdicts.add_metric([*values, word], view.counts[verdict][channel])
     yield looks
     yield verdicts
+    yield withdrawn

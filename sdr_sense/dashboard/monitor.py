@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from sdr_sense.stream.messages import Decision, GroupTest, Status
-from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, Grid, Occupancy
+from sdr_sense.stream.messages import Decision, GroupTest, Status, Withdrawal
+from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Grid, Occupancy
 from sdr_sense.stream.trust import Health
 
 STATES = ("waiting", "starting", "running", "fault", "stalled", "stopped", "silent")
@@ -39,6 +39,7 @@ class View:
     grid: Grid | None
     intervals: int
     looked: list[int]
+    withdrawn: list[int]
     counts: dict[str, list[int]]
     interval_s: float
     now: str
@@ -72,6 +73,17 @@ class Monitor:
                 self._take(decision)
             if status is not self._status:
                 self._status, self._status_s = status, self._clock_s()
+
+    def withdraw(self, withdrawal: Withdrawal) -> None:
+        """Count it. Its channels become unknown in the newest row, if that is the one it amends."""
+        with self._lock:
+            decision = self._decision
+            if decision is None or self._occupancy is None or withdrawal.run_id != decision.run_id:
+                return
+            self._occupancy.withdraw(withdrawal)
+            if withdrawal.seq == decision.seq:
+                taken = set(withdrawal.channels)
+                self._rows[-1] = "".join(UNKNOWN if i in taken else old for i, old in enumerate(self._rows[-1]))
 
     def _take(self, decision: Decision) -> None:
         try:
@@ -121,6 +133,7 @@ class Monitor:
                 grid=occupancy.grid if occupancy else None,
                 intervals=occupancy.intervals if occupancy else 0,
                 looked=list(occupancy.looked) if occupancy else [],
+                withdrawn=list(occupancy.withdrawn) if occupancy else [],
                 counts={v: list(occupancy.counts[v]) for v in (IDLE, BUSY, BUSY_GROUP)} if occupancy else {},
                 interval_s=decision.end_s - decision.start_s if decision else 0.0,
                 now=self._rows[-1] if live else "",

@@ -46,6 +46,36 @@ def _splat(_typing: Any, _value: Any) -> Any:
     return _LANES(types.float32), emit
 
 
+def _positive(_typing: Any, _value: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        zeros = _VECTOR([0.0] * LANES)
+        return builder.select(builder.fcmp_ordered("<", arguments[0], zeros), zeros, arguments[0])
+
+    return _LANES(_LANES), emit
+
+
+def _columns(_typing: Any, array: Any, _index: Any, _stride: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def shuffle(a: Any, b: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), LANES)(lanes))
+
+        values, index, stride = arguments
+        starts = [builder.add(index, builder.mul(stride, stride.type(row))) for row in range(LANES)]
+        rows = [
+            builder.load(_address(context, builder, signature, [values, start]), align=4, typ=_VECTOR)
+            for start in starts
+        ]
+        for step in (4, 2, 1):  # swap the off-diagonal blocks of each size
+            low = [lane if lane & step == 0 else lane - step + LANES for lane in range(LANES)]
+            high = [lane + step if lane & step == 0 else lane + LANES for lane in range(LANES)]
+            for row in (row for row in range(LANES) if row & step == 0):
+                a, b = rows[row], rows[row + step]
+                rows[row], rows[row + step] = shuffle(a, b, low), shuffle(a, b, high)
+        return context.make_tuple(builder, signature.return_type, rows)
+
+    return types.UniTuple(_LANES, LANES)(array, types.intp, types.intp), emit
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments, flags=["contract"])
@@ -64,3 +94,7 @@ store: Callable[..., None] = intrinsic(_store)
 """``store(array, index, value)``."""
 splat: Callable[..., Any] = intrinsic(_splat)
 """``splat(number)``: the same number in every lane."""
+positive: Callable[..., Any] = intrinsic(_positive)
+"""``positive(value)``: with 0 for each negative lane."""
+columns: Callable[..., Any] = intrinsic(_columns)
+"""``columns(array, index, stride)``: eight rows of eight numbers, ``stride`` apart, as a tuple of their columns."""

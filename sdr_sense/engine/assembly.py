@@ -9,16 +9,22 @@ import msgspec
 
 from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, Conditions, load, parse, require_fit
+from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Decider
+from sdr_sense.engine.following import Following
+from sdr_sense.engine.guard import Guard
 from sdr_sense.engine.stored import require_sound_windows, stored_tests
+from sdr_sense.engine.watching import Watching
 from sdr_sense.errors import InputError
 from sdr_sense.frontends.analog import Analog
 from sdr_sense.frontends.base import Brief, FrontEnd
 from sdr_sense.frontends.digital import Digital
 from sdr_sense.frontends.filterbank import Filterbank
+from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.model.survey import Survey
 from sdr_sense.radios.opening import Source, stored_settings
 from sdr_sense.recordings.session import Session
+from sdr_sense.stream.claims import ClaimInbox
 
 _log = logging.getLogger(__name__)
 
@@ -29,6 +35,7 @@ def build_front_end(source: Source) -> FrontEnd:
     brief = Brief(
         source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, settings.band.exclude
     )
+    brief = replace(brief, watch=_wants_watch(source))
     if session is not None and session.spans_only:
         require_sound_windows(session.windows, source.plan, source.radio.sample_rate_hz)
         brief = replace(brief, slots=session.slots, windows=session.windows)
@@ -73,11 +80,34 @@ def build_decider(front: FrontEnd, policy: str) -> Decider:
     return build(stored=None if front.radio.spans_left() is None else partial(stored_tests, front))
 
 
+def build_guard(source: Source, front: FrontEnd, decider: Decider, inbox: ClaimInbox | None) -> Guard:
+    """The watch where it is wanted and can be had, and otherwise tests after the decision."""
+    claims, min_hold_s = Claims(source.radio, inbox, source.plan.channels), source.settings.sensing.min_hold_s
+    if front.unwatched is None and isinstance(front, Windowed):
+        return Watching(front, claims, source.interval_s, min_hold_s)
+    if source.settings.sensing.watch or (inbox is not None and _wants_watch(source)):
+        _log.warning(
+            f"There is no watch, because {front.unwatched}. Channels are granted until their decision expires."
+        )
+    return Following(front, decider, claims, source.interval_s, min_hold_s)
+
+
+def _wants_watch(source: Source) -> bool:
+    """On the air a sensor hears its own MAC, so there the default is to watch only if the MAC makes claims."""
+    settings = source.settings
+    if settings.sensing.watch is not None:
+        return settings.sensing.watch
+    has_claims = (settings.stream.claims or "none").lower() != "none"
+    return settings.sensing.front_end == "filterbank" and (has_claims or bool(source.radio.traits.origin))
+
+
 def session_of(source: Source, front: FrontEnd, survey: Survey) -> Session:
     """What a recording of this run must carry."""
-    traits = source.radio.traits
+    traits, settings = source.radio.traits, stored_settings(source.settings)
+    if front.unwatched is not None and not traits.origin:  # a replay's default would differ
+        settings["sensing"]["watch"] = False
     return Session(
-        settings=stored_settings(source.settings),
+        settings=settings,
         survey=survey.levels,
         evidence=survey.evidence,
         clip_level=traits.clip_level,

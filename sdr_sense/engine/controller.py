@@ -12,10 +12,11 @@ from sdr_sense.engine.gate import admit
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats
 from sdr_sense.model.problem import Problem
-from sdr_sense.model.terms import with_noise
+from sdr_sense.model.terms import detector_of, with_noise
 from sdr_sense.policies.adaptive import Adaptive
 from sdr_sense.policies.beliefs import Beliefs
 from sdr_sense.policies.direct import WindowPlanner
+from sdr_sense.policies.evidence import absorb_tests
 from sdr_sense.policies.leaks import Leak, Leaks
 from sdr_sense.policies.planned import Planned
 from sdr_sense.policies.policy import Groups, Policy
@@ -134,6 +135,13 @@ class Decider:
         act = idle if problem.objective == "idle" else targets
         p_idle = np.minimum(self.beliefs.idle, _SUREST).tolist()
         return Outcome(states, idle, act, p_idle, tests, math.ceil(policy.slots))
+
+    def absorb(self, energies: dict[int, float]) -> None:
+        """Take in tests of single channels that were made after the decision."""
+        if energies:
+            members, values = np.array(list(energies)).reshape(-1, 1), np.array(list(energies.values()))
+            absorb_tests(detector_of(self.problem), self.problem.noise, self.beliefs.states, members, values)
+            self._revisits.postpone(list(energies))
 
     def learn(self, outcome: Outcome) -> None:
         """Update the channels' habits from the interval that was just decided."""

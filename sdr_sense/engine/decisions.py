@@ -1,6 +1,7 @@
 """From what an interval found to the message that says so."""
 
 import math
+import time
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -11,7 +12,7 @@ from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.gate import Grant
 from sdr_sense.jit import Bools
 from sdr_sense.model.channels import ChannelPlan
-from sdr_sense.stream.messages import Decision, GroupTest
+from sdr_sense.stream.messages import Decision, GroupTest, Withdrawal
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Letterhead:
         seq: int,
         outcome: Outcome,
         grant: Grant,
-        p_idle: list[float],
+        chances: tuple[list[float], list[float]],
         flags: set[str],
         sensed_s: float,
         expires_unix_ns: int,
@@ -54,9 +55,22 @@ class Letterhead:
             act=grant.targets if self.radar else None,
             truly_busy=None if truly_busy is None else np.flatnonzero(truly_busy).tolist(),
             names=self.plan.names,
-            p_idle=p_idle,
+            p_idle=chances[0],
+            p_clear=chances[1],
             tests=_with_dbm(outcome.tests, self.mw_per_unit) if self.mw_per_unit else outcome.tests,
             flags=sorted(flags | self.flags),
+        )
+
+    def withdrawal(self, decision: Decision, channels: list[int], at_s: float, reason: str) -> Withdrawal:
+        return Withdrawal(
+            version=1,
+            sensor_id=self.sensor_id,
+            run_id=self.run_id,
+            seq=decision.seq,
+            channels=channels,
+            at_s=max(at_s, decision.sensed_s),
+            unix_ns=time.time_ns(),
+            reason=reason,
         )
 
 

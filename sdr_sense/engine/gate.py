@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from sdr_sense.jit import Floats
 from sdr_sense.stream.messages import Decision
 
 _DIGITS = 6
@@ -30,11 +31,17 @@ def admit(verdicts: str, doubts: Collection[str], vetoed: Collection[int] = ()) 
     return Grant(verdicts, idle, [channel for channel, state in enumerate(verdicts) if state == "B"])
 
 
-def idle_probabilities(beliefs: list[float], floor_risk: float, vetoed: Collection[int]) -> list[float]:
-    """Beliefs take the floor for noise. Allow for its being a signal: as likely as not, where it is in doubt."""
-    floor_is_noise = np.full(len(beliefs), 1 - floor_risk)
-    floor_is_noise[list(vetoed)] = 0.5
-    return list(np.round(floor_is_noise * beliefs, _DIGITS).tolist())
+def chances(
+    beliefs: list[float], floor_risk: float, doubtful: Collection[int], expected_arrivals: Floats
+) -> tuple[list[float], list[float]]:
+    """p_idle and p_clear = p_idle exp(-arrivals).
+
+    Beliefs take the floor for noise. It may be a signal: as likely as not, on channels where it is doubtful.
+    """
+    p_idle = np.array(beliefs) * (1 - floor_risk)
+    if doubtful:
+        p_idle[list(doubtful)] *= 0.5
+    return p_idle.round(_DIGITS).tolist(), (p_idle * np.exp(-expected_arrivals)).round(_DIGITS).tolist()
 
 
 def too_late(decision: Decision) -> Decision:

@@ -5,7 +5,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Protocol, Self
 
@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from sdr_sense.engine import gate
-from sdr_sense.engine.assembly import build_decider, build_front_end, session_of, starting_survey
+from sdr_sense.engine.assembly import build_decider, build_front_end, build_guard, session_of, starting_survey
 from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.decisions import Letterhead
 from sdr_sense.engine.sinks import EventLog
@@ -24,7 +24,7 @@ from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.opening import Source
 from sdr_sense.radios.recorded import Recorded
 from sdr_sense.settings.units import format_hz, format_s
-from sdr_sense.stream.messages import Decision, Message
+from sdr_sense.stream.messages import Decision, Message, Withdrawal
 from sdr_sense.stream.publisher import Publisher
 
 _BAD_SAMPLES = {"clipped", "dropout", "invalid", "overflow", "short_read", "silent", "underflow"}
@@ -65,6 +65,9 @@ class Engine:
             survey = starting_survey(self.front_end)
             self.front_end.prime(survey)
             self.decider = build_decider(self.front_end, settings.sensing.policy)
+            self._guard = build_guard(self.source, self.front_end, self.decider, self._publisher.claims)
+            if self._radio.mac is not None:
+                self._sinks.append(self._radio.mac)
             self._letterhead = self._make_letterhead()
             if recorded is not None:
                 recorded.record(session_of(self.source, self.front_end, survey))
@@ -89,34 +92,38 @@ class Engine:
                 self.decider.skip(following - seq - 1)
                 self.counters["skipped"] += following - seq - 1
                 seq = following
-                outcome, decision = self._sense(seq)
-                for sink in self._sinks:
-                    sink.put(decision)
-                self._count(decision)
-                if not radio.clock.paced:  # whoever takes this decision may take no more
-                    self._finish(decision)
-                yield decision
-                if radio.clock.paced:
-                    self._finish(decision)
-                self.decider.learn(outcome)
-                self.front_end.finish()
+                # Whoever takes a message may take no more. Unpaced, the interval can be finished and recorded first.
+                yield from self._interval(seq) if radio.clock.paced else list(self._interval(seq))
                 if radio.fault is not None:
                     if self.counters["intervals"] >= limit:
                         raise radio.fault
                     radio.recover()
 
-    def _finish(self, decision: Decision) -> None:
+    def decisions(self) -> Iterator[Decision]:
+        """``messages`` without the withdrawals."""
+        return (message for message in self.messages() if isinstance(message, Decision))
+
+    def _interval(self, seq: int) -> Iterator[Message]:
+        outcome, decision = self._sense(seq)
+        self._publish(decision)
+        self._count(decision)
+        yield decision
         sightings = []
-        try:
-            if self._radio.fault is None:
-                sightings = self.front_end.look_elsewhere(decision.end_s)
-        except RadioFault as fault:
-            self._fail(fault)
-        finally:
-            self._radio.finish(decision.seq, decision.flags, sightings)
+        with suppress(Stopped):  # the next interval will notice, once this one is on record
+            yield from self._protect(decision)
+            with self._noting_faults():
+                sightings = [] if self._radio.fault else self.front_end.look_elsewhere(decision.end_s)
+        self.decider.learn(outcome)
+        self.front_end.finish()
+        notes = replace(self._guard.take_notes(), sightings=sightings)
+        with self._noting_faults():
+            self._radio.finish(seq, decision.flags, notes)
 
     def _sense(self, seq: int) -> tuple[Outcome, Decision]:
         radio, start_s = self._radio, seq * self.source.interval_s
+        with self._noting_faults():
+            radio.begin(seq)
+            start_s = self._guard.listen_from_s(seq)
         heard = [Measurement(np.empty(0), Period(start_s, start_s))]
 
         def measure(groups: Groups) -> Floats:
@@ -128,21 +135,21 @@ class Engine:
                 self._fail(heard[-1].fault)
             return heard[-1].energies
 
-        try:
-            radio.begin(seq)
-        except RadioFault as fault:
-            self._fail(fault)
         outcome = self.decider.decide(measure)
         radio.clock.wait_until(heard[-1].period.end_s)  # perhaps no test has waited for the interval to begin
         return outcome, self._decide(seq, outcome, heard)
 
     def _decide(self, seq: int, outcome: Outcome, heard: list[Measurement]) -> Decision:
-        radio = self._radio
+        radio, sensed_s = self._radio, heard[-1].period.end_s
+        vetoed = doubtful = set[int]().union(*(measurement.vetoed for measurement in heard))
+        with self._noting_faults():
+            vetoed = doubtful.union(np.flatnonzero(self._guard.vetoes(seq, outcome.idle, sensed_s)).tolist())
         doubts = radio.doubts(seq).union(*(measurement.doubts for measurement in heard))
         notes = set[str]().union(*(measurement.notes for measurement in heard))
-        vetoed = set[int]().union(*(measurement.vetoed for measurement in heard))
         if self.front_end.noise_has_moved():
             notes.add("noise_moved")
+        arrivals = self._guard.rates_hz * max(0.0, radio.clock.end_s - sensed_s)
+        chances = gate.chances(outcome.p_idle, self.front_end.floor_risk, doubtful, arrivals)
         now_ns = time.time_ns()  # read first, so that a stall between the two clocks shortens the decision's life
         time_left_s = radio.clock.time_left_s(seq)
         if radio.clock.is_late(time_left_s):
@@ -151,12 +158,32 @@ class Engine:
             seq,
             outcome,
             gate.admit(outcome.states, doubts, vetoed),
-            gate.idle_probabilities(outcome.p_idle, self.front_end.floor_risk, vetoed),
+            chances,
             flags=doubts | notes,
-            sensed_s=heard[-1].period.end_s,
+            sensed_s=sensed_s,
             expires_unix_ns=now_ns + int(time_left_s * 1e9),
             truly_busy=radio.truly_busy(seq) if self.source.settings.sim.publish_truth else None,
         )
+
+    def _protect(self, decision: Decision) -> Iterator[Withdrawal]:
+        with self._noting_faults():
+            for alarm in self._guard.protect(decision):
+                at_s = alarm.sample / self._radio.sample_rate_hz
+                withdrawal = self._letterhead.withdrawal(decision, alarm.channels, at_s, alarm.reason)
+                self._publish(withdrawal)
+                self.counters["withdrawn"] += len(alarm.channels)
+                yield withdrawal
+
+    def _publish(self, message: Message) -> None:
+        for sink in self._sinks:
+            sink.put(message)
+
+    @contextmanager
+    def _noting_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except RadioFault as fault:
+            self._fail(fault)
 
     def _fail(self, fault: RadioFault) -> None:
         self._publisher.report("fault", str(fault))
@@ -167,6 +194,8 @@ class Engine:
         self.counters.update(flags, intervals=1, tests=len(decision.tests), idle=len(decision.idle))
         self.counters.update(self._radio.counters)
         self._radio.counters.clear()
+        if (inbox := self._publisher.claims) is not None:
+            self.counters["claims"], self.counters["malformed_claims"] = inbox.received, inbox.malformed
         if "fault" not in flags:
             bad = ", ".join(sorted(flags & _BAD_SAMPLES))
             self._publisher.report("fault" if bad else "running", f"bad samples: {bad}" if bad else None)
@@ -189,6 +218,7 @@ class Engine:
         in_force = msgspec.to_builtins(settings)
         in_force["radio"] |= {"sample_rate_hz": radio.sample_rate_hz, "gain_db": radio.gain_db}
         in_force["sensing"] |= {"slots": front_end.slots, "max_group": front_end.max_group}
+        in_force["sensing"]["watch"] = front_end.unwatched is None
         self._publisher.settings = in_force
         if front_end.costs.overhead_s:
             hopping = f", hopping over {len(front_end.windows)} windows" if len(front_end.windows) > 1 else ""
@@ -203,6 +233,7 @@ class Engine:
             f"{format_hz(plan.center_hz)} on {settings.radio.device} with {settings.sensing.front_end} and "
             f"{settings.sensing.policy}: {front_end.slots} slots in {format_s(self.source.interval_s)}, "
             f"{front_end.samples_per_test:.0f} samples a test. "
+            + ("Watching every sample. " if front_end.unwatched is None else "")
             + ("Not publishing." if endpoint is None else f"Publishing on {endpoint}.")
         )
 

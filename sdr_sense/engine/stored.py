@@ -13,11 +13,21 @@ def stored_tests(front: FrontEnd, wished: Callable[[], Groups]) -> Groups:
     session, spans = front.radio.session, front.radio.spans_left() or []
     assert session is not None
     if session.version > 1:
-        groups = (spans[0].tests or []) if spans else []
+        groups = (spans[0].tests or []) if spans and not spans[0].after_decision else []
     elif spans and spans[0].seq in session.faults:  # spans are missing, and the decision is void in any case
         groups = wished()
     else:
         groups = front.tests_in(spans, wished())
+    return _checked(groups, front)
+
+
+def stored_follow_up(front: FrontEnd) -> Groups:
+    """The next tests that the run made after this interval's decision."""
+    spans = front.radio.spans_left()
+    return _checked(spans[0].tests or [], front) if spans and spans[0].after_decision else []
+
+
+def _checked(groups: Groups, front: FrontEnd) -> Groups:
     largest = front.plan.channels if front.slot_mates is None else 1
     for group in groups:
         if not 0 < len(set(group)) == len(group) <= largest or max(group) >= front.plan.channels:

@@ -185,9 +185,11 @@ class Analog(FrontEnd):
             if energy < min(self._least * noise, _DEAF * noise + 1.25 * self.receiver_noise):
                 listener.doubts.add("dropout")  # a loose cable must not look like an empty band
                 continue
+            energies[k] = energy / gain
+            if not listener.learn:
+                continue
             if trusted[k] or not any(trusted):
                 self._gain.add(np.array([energy / noise]))
-            energies[k] = energy / gain
             if energy < noise * math.sqrt(self._gain.rise):  # the band is now as quiet as it is elsewhere
                 self._objection = None
             self._looked_quiet[group] = energies[k] < noise + self.min_snr / 3

@@ -37,7 +37,7 @@ _SLOT_CHOICES = (512, 256, 128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 _DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 200 us at a time
 _MIN_INTERVAL_SYMBOLS = 16
 _NOISE_MOVED_DB = 1.5
-_UNCHECKED_RISK, _CHECKED_RISK = 1e-2, 1e-3  # without and with a calibration or a look elsewhere
+_UNCHECKED_RISK, _CHECKED_RISK = 2e-3, 2e-4  # without and with a calibration or a look elsewhere
 _ADVICE = (
     "A noise-only calibration (sdr-sense calibrate) would settle it. With digital or filterbank, so would "
     "--set noise.floor_dbfs=LEVEL, or a recording or sample rate wide enough to show the signal's edges."
@@ -55,6 +55,8 @@ class Brief:
     noise: NoiseSettings
     receiver: RadioSettings
     exclude: tuple[int, ...] = ()
+    watch: bool = False
+    """Whether to watch every sample, if that can be done."""
     effective: Effective | None = None
     slots: int | None = None
     windows: Sequence[Window] = ()
@@ -79,6 +81,8 @@ class FrontEnd(ABC):
     costs = Costs()
     round_slots = 0.0
     """What each further call of ``measure`` in an interval costs, in slots."""
+    unwatched: str | None = "the analog front end hears one channel at a time"
+    """Why every sample is not watched, or None if it is."""
     isolated_tests = False
     """Whether each test has its own tuning or tones."""
 
@@ -154,9 +158,12 @@ class FrontEnd(ABC):
         """Now and then, use the rest of an interval for a look beyond the band. Raises RadioFault."""
         return self._scout.look_if_due(end_s, self._floor_has_moved())
 
-    def measure(self, groups: Groups, so_far: Period) -> Measurement:
-        """Test groups, after the part of the interval that has been heard so far."""
-        listener = Listener(self.radio, so_far, self.isolated_tests)
+    def measure(self, groups: Groups, so_far: Period, learn: bool = True) -> Measurement:
+        """Test groups, after the part of the interval that has been heard so far.
+
+        After the decision the MAC may be sending, so the noise floor must not ``learn`` from those tests.
+        """
+        listener = Listener(self.radio, so_far, self.isolated_tests, learn)
         try:
             return listener.result(self._energies(groups, listener))
         except RadioFault as fault:
@@ -200,6 +207,11 @@ class FrontEnd(ABC):
         if topic not in self._said:
             self._said.add(topic)
             _log.warning(message)
+
+    @property
+    def dwell_s(self) -> float:
+        """How long one test listens."""
+        return self._dwell_s(self.slots)
 
     def problem(self) -> Problem:
         """The planning problem that this front end poses."""
@@ -251,7 +263,7 @@ class FrontEnd(ABC):
         plans = {}
         for problem in within_snr_wall(problems, miss_share):
             self.radio.clock.check_stop()
-            plans[problem.horizon] = planner(problem, must_listen(problem, problem.idle_prior))
+            plans[problem.horizon] = planner(must_listen(problem), problem.idle_prior)
         best = max(plans, key=lambda slots: plans[slots].utility / slots)
         if min(plans[best].false_alarm, default=1.0) > 0.5:
             _log.warning("The interval is too short for so low a --min-snr: most idle channels will be called busy.")

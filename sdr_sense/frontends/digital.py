@@ -78,17 +78,19 @@ class Digital(Windowed):
         self._visit(self.windows[0])  # a fault may have left the radio elsewhere
         for first in range(0, len(groups), self._batch):
             tests = members[first : first + self._batch]
-            count = max(fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None else 0)
+            count = max(
+                fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None and listener.learn else 0
+            )
             mixers = None if floor.channels is None else fold.prepare(tests, np.sqrt(self.noise / floor.channels))
             samples = listener.take(count, overlap=fold.lead)
             if samples is None:
                 return np.full(len(groups), np.nan)
             if self._dc_in_band:
                 samples = self._without_dc(samples)
-            if self._dip is None:
+            if self._dip is None and listener.learn:
                 self._dip = self._observe(0, samples, self._welch.spectrum(samples), listener)
             if mixers is not None:
-                energies[first : first + self._batch] = fold.apply(samples, mixers) / self._dip
+                energies[first : first + self._batch] = fold.apply(samples, mixers) / (self._dip or 1.0)
         return energies
 
     def _without_dc(self, samples: Samples) -> Samples:

@@ -50,7 +50,8 @@ class Listener:
     ``isolated`` says that each test has its own samples, so that one that clips casts no doubt on the others.
     """
 
-    def __init__(self, radio: Radio, so_far: Period, isolated: bool) -> None:
+    def __init__(self, radio: Radio, so_far: Period, isolated: bool, learn: bool) -> None:
+        self.learn = learn
         self.doubts: set[str] = set()
         self.notes: set[str] = set()
         self._vetoed: set[int] = set()
@@ -94,7 +95,7 @@ def survey_looks(radio: Radio, samples: int, looks: int, enough: int, span_s: fl
     """
     look_s = samples / radio.sample_rate_hz
     blocks, run = max(1, min(looks, int(span_s / look_s))), 1
-    if not radio.traits.unbroken:
+    if radio.traits.has_connector:
         blocks, run = _SURVEY_BLOCKS, -(-enough // _SURVEY_BLOCKS)
     for time_s in np.linspace(0, max(0, span_s - look_s), blocks).tolist():
         block = look(radio, run * samples, time_s)

@@ -14,6 +14,7 @@ from sdr_sense.frontends.listening import Listener, examination_blocks, look, su
 from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.channels import Window
+from sdr_sense.model.costs import Costs
 from sdr_sense.model.survey import Evidence, Sighting, Survey
 from sdr_sense.radios.base import Radio
 
@@ -31,7 +32,12 @@ class Windowed(FrontEnd):
         self.isolated_tests = len(self.windows) > 1
         visits = [partial(self._visit, window) for window in self.windows]
         radio.choose_gain(brief.receiver.gain_db, visits)
-        self.costs = radio.costs(visits)
+        self.costs = self._block_costs = radio.costs(visits)
+        self.unwatched = "it was not asked for"
+        if brief.watch:
+            self.unwatched = "the band takes several tunings" if self.isolated_tests else radio.keep_streaming()
+        if self.unwatched is None:
+            self.costs = Costs()
         self._floors: list[WindowFloor] = []
         self._caps = np.ones(len(self.windows))
         self._objections: list[str | None] = [None] * len(self.windows)
@@ -39,6 +45,11 @@ class Windowed(FrontEnd):
     @property
     def noise_shift(self) -> float:
         return min(floor.shift for floor in self._floors)
+
+    @property
+    def channel_floors(self) -> Floats | None:
+        """The noise density in each channel of the first window, or None while it is not known."""
+        return self._floors[0].channels
 
     def survey(self) -> Survey:
         levels, findings = [], []
@@ -90,10 +101,12 @@ class Windowed(FrontEnd):
         if not (floor.is_estimated and np.all(levels > 0)):
             return Finding(levels, None)
         budget_s = _EXAMINATION_S / len(self.windows)
-        return floor.examine(examination_blocks(self.radio, self.costs, budget_s, NEAR_S), levels)
+        return floor.examine(examination_blocks(self.radio, self._block_costs, budget_s, NEAR_S), levels)
 
     def _observe(self, index: int, samples: Samples, spectrum: Floats, listener: Listener) -> float:
         """The factor by which a window's floor lies lower right now."""
+        if not listener.learn:
+            return float(self._caps[index])
         reading = self._floors[index].observe(samples, spectrum)
         listener.doubts.update(reading.doubts)
         listener.notes.update(reading.notes)

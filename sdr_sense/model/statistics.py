@@ -33,6 +33,8 @@ class Detector(NamedTuple):
     """q: a signal falls below q times its mean no more often than the bound on misses allows."""
     uncertainty: float = 1.0
     """rho: the true noise may be this factor above or below the stated."""
+    listens: bool = False
+    """Whether thresholds are kept to those of even odds, however sure the beliefs: the paper's Assumption 1."""
 
 
 class Stakes(NamedTuple):
@@ -92,6 +94,8 @@ def threshold_for(detector: Detector, log_odds: float, noise: float) -> float:
 @kernel
 def _stake_threshold(detector: Detector, quiet: float, loud: float, noise: float) -> float:
     log_odds = math.inf if loud <= 0 else -math.inf if quiet <= 0 else math.log(quiet / loud)
+    if detector.listens:
+        log_odds = max(log_odds, 0.0) if detector.radar else min(log_odds, 0.0)
     return threshold_for(detector, log_odds, noise)
 
 

@@ -4,7 +4,6 @@ import copy
 import math
 from functools import lru_cache
 
-import numpy as np
 from scipy.special import gammaincinv
 
 from sdr_sense.jit import Floats
@@ -12,7 +11,9 @@ from sdr_sense.model.problem import Problem
 from sdr_sense.model.statistics import Detector, Stakes
 from sdr_sense.settings.units import from_db
 
-_MARGIN = 1e-5  # keeps beliefs strictly inside Assumption 1
+
+class _Listening(Problem):
+    """Made by ``must_listen``."""
 
 
 def detector_of(problem: Problem, miss_share: float = 1.0) -> Detector:
@@ -22,7 +23,8 @@ def detector_of(problem: Problem, miss_share: float = 1.0) -> Detector:
         quantile = _miss_quantile(problem.signal_fill * problem.samples_per_test, miss_share * problem.max_miss)
     radar = problem.objective == "busy"
     uncertainty = from_db(problem.noise_uncertainty_db)
-    return Detector(problem.samples_per_test, problem.min_signal, problem.receiver_noise, radar, quantile, uncertainty)
+    samples, listens = problem.samples_per_test, isinstance(problem, _Listening)
+    return Detector(samples, problem.min_signal, problem.receiver_noise, radar, quantile, uncertainty, listens)
 
 
 @lru_cache
@@ -32,15 +34,11 @@ def _miss_quantile(signal_samples: float, miss: float) -> float:
     return float(gammaincinv(samples, miss) / samples)
 
 
-def must_listen(problem: Problem, idle: Floats) -> Floats:
-    """Keep beliefs inside the paper's Assumption 1, so that acting without a test never pays.
-
-    Beliefs past the limit keep their order, so that a planner still prefers the likeliest channels.
-    """
-    limit = problem.penalty / (problem.penalty + problem.reward)
-    if problem.objective == "idle":
-        return np.minimum(idle, limit * (1 - _MARGIN * (2 - idle)))
-    return np.maximum(idle, 1 - limit * (1 - _MARGIN * (1 + idle)))
+def must_listen(problem: Problem) -> Problem:
+    """The same problem, but no belief is so sure that it raises a threshold past even odds, or to infinity."""
+    listening = object.__new__(_Listening)
+    vars(listening).update(vars(problem))
+    return listening
 
 
 def stakes_of(problem: Problem, idle: Floats) -> Stakes:

@@ -31,10 +31,9 @@ class Planned:
         self.slots = 0.0
 
     def begin(self, problem: Problem, clean: Floats | None) -> None:
-        self._problem = problem
-        self._idle = must_listen(problem, self._beliefs.idle)
+        self._problem, self._idle = must_listen(problem), self._beliefs.idle
         if clean is not None and problem.objective == "idle":
-            self._idle *= clean
+            self._idle = self._idle * clean
         self._states = np.full(problem.channels, UNKNOWN, np.uint8)
         self._proposed = False
 

@@ -33,6 +33,11 @@ class Revisits:
         self._due[channel] = self._now + self._wait[channel]  # so that a failed measurement cannot hog the budget
         return channel
 
+    def postpone(self, channels: list[int]) -> None:
+        """These were heard after the decision, which costs nothing. So they get the longest wait at once."""
+        self._due[channels] += _LONGEST_WAIT - self._wait[channels]
+        self._wait[channels] = _LONGEST_WAIT
+
     def note(self, quiet: Bools, loud: Bools) -> None:
         """Take this interval's results. A radar passes them the other way round."""
         self._wait[loud] = np.clip(2 * self._wait[loud], _FIRST_WAIT, _LONGEST_WAIT)

@@ -7,18 +7,25 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self
 
+import numpy as np
+
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Bools, Samples
 from sdr_sense.model.costs import Costs
-from sdr_sense.model.survey import Sighting
+from sdr_sense.model.notes import Notes
 from sdr_sense.radios.clock import Clock
 from sdr_sense.recordings.session import Session, Span
 from sdr_sense.settings.units import format_s
+from sdr_sense.stream.messages import Message
 
 USABLE_SHARE = 0.8
 """The part of a receiver's sample rate that its filters leave flat."""
 Change = Callable[[], None]
 """Puts the radio into one of the states that a run uses, such as one of its tunings."""
+Transmission = tuple[int, float, float]
+"""A channel, a start and an end in stream time."""
+HISTORY = 1 << 17
+"""Samples before an interval's start that an unbroken radio can still serve."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,13 @@ class Block:
     """Reasons why the samples cannot be trusted."""
 
 
+def whole(block: Block, count: int) -> Block:
+    """A block that a gap cut short is padded and flagged."""
+    if len(block.samples) == count:
+        return block
+    return Block(np.pad(block.samples, (0, count - len(block.samples))), block.start_s, (*block.flags, "overflow"))
+
+
 class Generator(Protocol):
     """A load and a signal generator that come with a radio."""
 
@@ -69,6 +83,15 @@ class Generator(Protocol):
 
     def send_carrier(self, center_hz: float, over_noise_db_hz: float) -> None:
         """Add one carrier, whose level counts from the noise in 1 Hz."""
+
+
+class Mac(Protocol):
+    """A transmitter that comes with a radio, and acts on the sensor's messages."""
+
+    def put(self, message: Message) -> None: ...
+
+    def claims(self, remote: list[Transmission]) -> list[Transmission]:
+        """Take note of other programs' claims, and return them with its own."""
 
 
 class Radio(ABC):
@@ -86,6 +109,7 @@ class Radio(ABC):
     """What names it in a calibration. None if another receiver took the samples, at settings unknown."""
     antenna: str | None = None
     generator: Generator | None = None
+    mac: Mac | None = None
     session: Session | None = None
     """What the run that recorded these samples knew."""
     fault: RadioFault | None = None
@@ -130,6 +154,21 @@ class Radio(ABC):
     @abstractmethod
     def receive(self, count: int, not_before_s: float) -> Block:
         """Exactly ``count`` samples, captured no earlier than the given time and after every change has settled."""
+
+    def keep_streaming(self) -> str | None:
+        """Deliver every sample from the start on, at the present rate and tuning. Or else say why not."""
+        return None if self.traits.unbroken else "the recording holds only spans"
+
+    def delivered_s(self) -> float:
+        """In a paced run, the stream time up to which ``follow`` need not wait."""
+        return self.clock.now_s()
+
+    def follow(self, count: int, first: int) -> Block:
+        """Up to ``count`` samples of an unbroken radio, from the index ``first`` on.
+
+        The block starts later if those were lost, and is cut short where more were.
+        """
+        return self.receive(count, first / self.sample_rate_hz)
 
     def look(self, count: int, time_s: float = 0.0) -> Block:
         """Samples for a survey before interval 0, from about ``time_s`` into it; or later, of the present."""
@@ -189,8 +228,8 @@ class Radio(ABC):
         """Let stream time reach ``time_s``, since samples may be fetched ahead but never used before their time."""
         self.clock.wait_until(time_s)
 
-    def finish(self, seq: int, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
-        """End an interval: its decision had these flags, and these looks beyond the band followed it."""
+    def finish(self, seq: int, flags: Collection[str], notes: Notes) -> None:
+        """End an interval, whose decision had these flags."""
 
     def describe_wait(self) -> str:
         """Why the first decision may be long in coming."""
@@ -210,7 +249,7 @@ class Radio(ABC):
 
     # Recordings of spans
 
-    def expect(self, groups: list[list[int]]) -> None:
+    def expect(self, groups: list[list[int]], after_decision: bool = False) -> None:
         """The next blocks are for these tests."""
 
     def spans_left(self) -> list[Span] | None:

@@ -34,6 +34,8 @@ class Clock:
         self.should_stop = should_stop
         self.zero_s = 0.0
         """Time 0 by ``time.monotonic()``."""
+        self.end_s = 0.0
+        """The end of the present interval."""
         self._spin = spin
 
     def start(self) -> None:
@@ -46,6 +48,7 @@ class Clock:
     def begin(self, seq: int) -> None:
         """Start an interval. Raises Stopped."""
         self.check_stop()
+        self.end_s = (seq + 1) * self.interval_s
         if not self.paced:
             self.zero_s = time.monotonic() - seq * self.interval_s
 

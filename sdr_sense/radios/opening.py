@@ -109,6 +109,8 @@ def _open_sim(settings: Settings, should_stop: ShouldStop) -> Source:
     scene = band_scene(plan, settings.sim, settings.sensing.min_snr_db, interval_s, settings.run.seed or 0)
     radio = SimRadio(scene, settings.sim.adc_bits, None if settings.rig == RigSettings() else Rig(plan, settings.rig))
     radio.set_gain(settings.radio.gain_db or 0.0)
+    if settings.sim.mac != "none":
+        radio.add_mac(settings.sim, plan)
     radio.clock = _clock(settings, interval_s, should_stop)
     return Source(radio, settings, plan, interval_s)
 
@@ -164,7 +166,7 @@ def _require_same_settings(settings: Settings, session: Session, path: str) -> N
     recorded, asked = _shaping(session), stored_settings(settings)
     for table in recorded.keys() - {"run"}:
         for key, value in recorded[table].items():
-            if asked[table][key] != value:
+            if asked[table][key] != value and key != "watch":
                 raise InputError(
                     f"{path} holds only the spans that its run sensed, so it replays only with that run's settings; "
                     f"{table}.{key} was {value!r}"

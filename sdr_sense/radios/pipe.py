@@ -121,7 +121,7 @@ class PipeRadio(StreamRadio):
     def next_interval(self, seq: int) -> int | None:
         start = math.floor((seq + 1) * self._interval_samples())
         reached = self._read_until(start + 1)
-        self._wanted = min(start, self._end)
+        self._forget_before(start)
         return seq + 1 if reached else None
 
 

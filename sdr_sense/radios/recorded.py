@@ -1,14 +1,14 @@
 """Recording wraps a radio, and keeps what passes through."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any, cast
 
 import msgspec
 import numpy as np
 
 from sdr_sense.jit import Samples
-from sdr_sense.model.survey import Sighting
+from sdr_sense.model.notes import Notes
 from sdr_sense.radios.base import Block, Radio
 from sdr_sense.recordings.session import Entry, Session, Span
 from sdr_sense.recordings.writer import Writer, recording_paths
@@ -34,7 +34,9 @@ class Recorded:
         self._blocks: list[Samples] = []
         self._tones: str | None = None
         self._tests: list[list[int]] | None = None
+        self._after_decision = False
         self._samples = self._journal_bytes = 0
+        self._saved_seq = -1
 
     def __getattr__(self, name: str) -> Any:
         """All else is the wrapped radio's, so that none of its behaviour can be forgotten here."""
@@ -59,17 +61,16 @@ class Recorded:
         self._tones = label
         self._radio.transmit(waveform, label)
 
-    def expect(self, groups: list[list[int]]) -> None:
-        self._tests = groups
+    def expect(self, groups: list[list[int]], after_decision: bool = False) -> None:
+        self._tests, self._after_decision = groups, after_decision
 
     def receive(self, count: int, not_before_s: float) -> Block:
         block = self._radio.receive(count, not_before_s)
         if self._spans_only and not self._ended:
-            center_hz = self._radio.center_hz
-            span = Span(
-                self._samples, count, center_hz, self._seq, block.start_s, self._tones, block.flags, self._tests
+            state = self._seq, block.start_s, self._tones, block.flags
+            self._spans.append(
+                Span(self._samples, count, self._radio.center_hz, *state, self._tests, self._after_decision)
             )
-            self._spans.append(span)
             self._blocks.append(block.samples)
             self._samples += count
             self._tests = None
@@ -79,14 +80,14 @@ class Recorded:
         self._seq = seq
         self._radio.begin(seq)
 
-    def finish(self, seq: int, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
+    def finish(self, seq: int, flags: Collection[str], notes: Notes) -> None:
         """Save an interval. An unbroken recording fetches all of it here, sensed or not."""
         end_s = (seq + 1) * self._radio.clock.interval_s
         if not self._ended:
-            self._save_entry(seq, end_s, flags, sightings)
+            self._save_entry(seq, end_s, flags, notes)
         if not self._spans_only:
             self._fetch_until(end_s)
-        self._radio.finish(seq, flags, sightings)
+        self._radio.finish(seq, flags, notes)
 
     def close(self) -> None:
         self._radio.close()  # first, since a disk can take long
@@ -100,11 +101,13 @@ class Recorded:
         if self._spool.error is not None:
             raise self._spool.error
 
-    def _save_entry(self, seq: int, end_s: float, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
+    def _save_entry(self, seq: int, end_s: float, flags: Collection[str], notes: Notes) -> None:
         captures = [span.as_capture() for span in self._spans]
         entry = Entry(seq, end_s, "late" in flags, "fault" in flags, captures, self._samples if self._spans_only else 0)
-        entry.sightings += sightings
-        if captures or sightings or entry.late or entry.fault:
+        entry.notes = None if notes == Notes() else notes
+        entry.after = None if self._spans_only or seq == self._saved_seq + 1 else self._saved_seq
+        self._saved_seq = seq
+        if captures or entry.notes or entry.after is not None or entry.late or entry.fault:
             size_bytes = len(msgspec.json.encode(entry))
             self._journal_bytes += size_bytes
             if self._journal_bytes > MAX_JOURNAL_BYTES:
@@ -120,9 +123,12 @@ class Recorded:
         while not self._ended and (missing := round(end_s * rate_hz) - self._samples) > 0:
             if self._samples - first > _UNSTOPPABLE_S * rate_hz:
                 self._radio.clock.check_stop()
-            block = self._radio.receive(min(missing, _CHUNK), self._samples / rate_hz)
-            self._save(np.zeros_like(block.samples) if block.flags else block.samples, block.samples.nbytes)
-            self._samples += len(block.samples)
+            count = min(missing, _CHUNK)
+            block = self._radio.follow(count, self._samples)
+            lost = min(count, round(block.start_s * rate_hz) - self._samples)
+            samples = np.zeros(lost or len(block.samples), np.complex64) if lost or block.flags else block.samples
+            self._save(samples, samples.nbytes)
+            self._samples += len(samples)
 
     def _save(self, piece: Entry | Samples, size_bytes: int) -> None:
         if self._ended or self._spool.offer(piece, size_bytes):

@@ -11,10 +11,11 @@ import numpy as np
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
-from sdr_sense.radios.base import Block, Change, Radio, Traits
+from sdr_sense.radios.base import Block, Change, Radio, Traits, whole
 from sdr_sense.recordings.reader import Recording
 from sdr_sense.recordings.session import Session, Span
 
+_FAILED = "the radio failed here while it was being recorded"
 _TUNING_ERROR = 1e-3  # of the sample rate: a span holds the tuning that the radio took, not the one asked for
 
 
@@ -25,6 +26,9 @@ class RecordingRadio(Radio):
         super().__init__()
         self._recording = recording
         self._starts = [capture.sample_start for capture in recording.captures]
+        self._gaps = sorted(session.gaps) if session else []
+        self._resumed = dict(session.resumed) if session else {}
+        self._seq = 0
         self.session = session
         self.sample_rate_hz = recording.sample_rate_hz
         self.center_hz = center_hz
@@ -38,7 +42,24 @@ class RecordingRadio(Radio):
         )
 
     def receive(self, count: int, not_before_s: float) -> Block:
-        first = max(0, round(not_before_s * self.sample_rate_hz))
+        if "fault" in self.doubts(self._seq) and self.clock.end_s:
+            raise RadioFault(_FAILED)
+        return whole(self.follow(count, max(0, round(not_before_s * self.sample_rate_hz))), count)
+
+    def begin(self, seq: int) -> None:
+        super().begin(seq)
+        self._seq = seq
+
+    def next_interval(self, seq: int) -> int | None:
+        """Intervals that the run skipped are skipped again."""
+        return super().next_interval(max(seq, self._resumed.get(seq, 0) - 1))
+
+    def follow(self, count: int, first: int) -> Block:
+        following = bisect.bisect_right(self._gaps, first, key=lambda gap: gap.end)
+        while following < len(self._gaps) and self._gaps[following].first <= first:
+            first, following = max(first, self._gaps[following].end), following + 1
+        if following < len(self._gaps):
+            count = min(count, self._gaps[following].first - first)
         samples = self._recording.read(first, count)
         flags: tuple[str, ...] = ()
         if len(samples) < count:
@@ -115,12 +136,12 @@ class SpanRadio(Radio):
             return Block(self._recording.read(span.first, count), span.start_s, span.flags)
         self._left.clear()
         if "fault" in self.doubts(self._seq):
-            raise RadioFault("the radio failed here while it was being recorded")
+            raise RadioFault(_FAILED)
         return Block(np.zeros(count, np.complex64), not_before_s, ("short_read",))
 
     def _serves(self, span: Span, count: int) -> bool:
-        whole = count <= span.count and span.first + count <= self._recording.sample_count
-        return whole and abs(span.center_hz - self.center_hz) <= _TUNING_ERROR * self.sample_rate_hz
+        is_held = count <= span.count and span.first + count <= self._recording.sample_count
+        return is_held and abs(span.center_hz - self.center_hz) <= _TUNING_ERROR * self.sample_rate_hz
 
     def close(self) -> None:
         self._recording.close()

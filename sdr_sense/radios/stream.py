@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sdr_sense.errors import InputError, Stopped
 from sdr_sense.jit import Samples
-from sdr_sense.radios.base import Block, Radio, Traits
+from sdr_sense.radios.base import HISTORY, Block, Radio, Traits
 from sdr_sense.settings.units import format_s
 
 MAX_INTERVAL_SAMPLES = 1 << 25
@@ -27,13 +27,15 @@ class StreamRadio(Radio):
         self._buffer = np.empty(0, np.complex64)
         # Positions in the stream: of the buffer's first sample, of the first still wanted, and after the last read.
         self._base = self._wanted = self._end = 0
+        self._planned = 0
+        """How far it is about to read ahead. Growing towards that in steps would take twice the memory."""
 
     def preview_s(self) -> float:
         return self._read_ahead_s(_PREVIEW_S)
 
     def next_interval(self, seq: int) -> int | None:
         interval = self._interval_samples()
-        self._wanted = min(self._end, math.floor((seq + 1) * interval))
+        self._forget_before(math.floor((seq + 1) * interval))
         return seq + 1 if self._read_until(math.ceil((seq + 2) * interval - 0.499)) else None
 
     def receive(self, count: int, not_before_s: float) -> Block:
@@ -50,6 +52,9 @@ class StreamRadio(Radio):
     def describe_wait(self) -> str:
         return f"{self._end:,} samples have come from {self._name}. {super().describe_wait()}"
 
+    def _forget_before(self, position: int) -> None:
+        self._wanted = max(self._wanted, min(self._end, position - HISTORY))
+
     def _interval_samples(self) -> float:
         interval = self.clock.interval_s * self.sample_rate_hz
         if interval > MAX_INTERVAL_SAMPLES:
@@ -62,6 +67,7 @@ class StreamRadio(Radio):
     def _read_ahead_s(self, wanted_s: float) -> float:
         self._interval_samples()  # refuse before waiting for samples
         wanted = min(round(wanted_s * self.sample_rate_hz), _PREVIEW_SAMPLES)
+        self._planned = wanted
         self._read_until(wanted)
         return min(wanted, self._end) / self.sample_rate_hz
 
@@ -88,8 +94,9 @@ class StreamRadio(Radio):
         if self._end + len(block) > self._base + len(self._buffer):
             kept = self._buffer[self._wanted - self._base : self._end - self._base]
             needed = len(kept) + len(block)
-            if 4 * needed > 3 * len(self._buffer):  # keep a quarter free, so that moving the rest stays rare
-                self._buffer = np.empty(2 * needed, np.complex64)
+            # Keep a quarter free, so that moving the rest stays rare; and give back what reading ahead took.
+            if not len(self._buffer) / 8 < needed < 0.75 * len(self._buffer):
+                self._buffer = np.empty(max(2 * needed, self._planned - self._wanted + len(block)), np.complex64)
             self._buffer[: len(kept)] = kept
             self._base = self._wanted
         self._buffer[self._end - self._base :][: len(block)] = block

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sdr_sense.errors import InputError
+from sdr_sense.jit import Singles, kernel
 
 _COMPONENTS = ("u8", "i8", "i16", "u16", "i32", "u32", "f32", "f64")
 _ALIASES = {
@@ -107,6 +108,9 @@ class Encoding:
                 target[:] = values
             return
         full_scale = 2.0 ** (self.scale_bits - 1)
+        if self.component_bytes <= 2 and values.dtype.isnative and not self.real_valued:
+            _scale(values, np.float32(full_scale - 0.5 if self.kind == "u" else 0), np.float32(1 / full_scale), target)
+            return
         if self.kind == "u":
             # Single precision cannot hold a 32-bit midpoint.
             exact = np.float64 if self.component_bytes == 4 else np.float32
@@ -114,3 +118,10 @@ class Encoding:
         else:
             target[:] = values
         target *= np.float32(1.0 / full_scale)
+
+
+@kernel
+def _scale(codes: NDArray[np.integer], midpoint: np.float32, step: np.float32, out: Singles) -> None:
+    """What ``decode`` does with NumPy for other formats, in one pass."""
+    for n in range(len(codes)):
+        out[n] = (np.float32(codes[n]) - midpoint) * step

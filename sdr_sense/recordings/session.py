@@ -16,6 +16,7 @@ from sdr_sense.errors import InputError
 from sdr_sense.files import read_text
 from sdr_sense.model.channels import Window
 from sdr_sense.model.costs import Costs
+from sdr_sense.model.notes import Claimed, Gap, Notes
 from sdr_sense.model.survey import Evidence, Level, Sighting
 from sdr_sense.recordings.reader import Recording
 from sdr_sense.recordings.sigmf import METADATA_LIMIT_BYTES
@@ -41,7 +42,9 @@ class Entry(msgspec.Struct, omit_defaults=True):
     captures: list[dict[str, Any]] = []
     samples: _Count = 0
     """How many samples the file must hold for these captures to be whole."""
-    sightings: list[Sighting] = []
+    notes: Notes | None = None
+    after: _Count | None = None
+    """The interval before this one, if some were skipped."""
 
 
 class Session(msgspec.Struct, kw_only=True, dict=True):
@@ -55,6 +58,10 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     """Whether they are noise. Version 1 has none."""
     sightings: list[Sighting] = []
     """The later looks beyond the band."""
+    gaps: list[Gap] = []
+    claims: list[Claimed] = []
+    resumed: list[tuple[_Count, _Count]] = []
+    """Pairs of intervals between which the run skipped."""
     clip_level: Level | None
     quantum: Annotated[float, Meta(ge=0, le=1)]
     spans_only: bool
@@ -76,7 +83,12 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     def add(self, entry: Entry) -> None:
         """Take in one more interval."""
         self.duration_s = entry.end_s
-        self.sightings += entry.sightings
+        if entry.notes is not None:
+            self.sightings += entry.notes.sightings
+            self.gaps += entry.notes.gaps
+            self.claims += entry.notes.claims
+        if entry.after is not None:
+            self.resumed.append((entry.after, entry.seq))
         if entry.late:
             self.late.append(entry.seq)
         if entry.fault:
@@ -97,6 +109,7 @@ class _SpanFields(msgspec.Struct, omit_defaults=True, rename=lambda name: f"sdr_
     tones: _Tones | None = None
     flags: tuple[str, ...] = ()
     tests: _Tests | None = None
+    after_decision: bool = False
 
 
 @dataclass(frozen=True)
@@ -112,11 +125,14 @@ class Span:
     flags: tuple[str, ...]
     tests: list[list[int]] | None
     """On the first span of each round of tests, their groups. Version 1 has none."""
+    after_decision: bool
 
     def as_capture(self) -> dict[str, Any]:
         """The span as an entry of SigMF's ``captures``."""
         tests = " ".join("+".join(map(str, group)) for group in self.tests) if self.tests else None
-        ours = msgspec.to_builtins(_SpanFields(self.seq, self.start_s, self.tones, self.flags, tests))
+        ours = msgspec.to_builtins(
+            _SpanFields(self.seq, self.start_s, self.tones, self.flags, tests, self.after_decision)
+        )
         return {"core:sample_start": self.first, "core:frequency": self.center_hz} | dict(ours)
 
 
@@ -162,5 +178,6 @@ def _spans(captures: list[dict[str, Any]], sample_count: int) -> list[Span]:
         ours = msgspec.convert(fields, _SpanFields)
         center_hz = msgspec.convert(fields.get("core:frequency"), float, strict=False)
         tests = None if ours.tests is None else [list(map(int, group.split("+"))) for group in ours.tests.split()]
-        spans.append(Span(first, end - first, center_hz, ours.seq, ours.start_s, ours.tones, ours.flags, tests))
+        state = ours.seq, ours.start_s, ours.tones, ours.flags
+        spans.append(Span(first, end - first, center_hz, *state, tests, ours.after_decision))
     return spans

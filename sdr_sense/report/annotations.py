@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdr_sense.errors import InputError
-from sdr_sense.stream.messages import Decision
+from sdr_sense.stream.messages import Decision, Withdrawal
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, Grid
 
 MAX_ANNOTATIONS = 200_000
-_LABELS = {IDLE: "idle", BUSY: "busy", BUSY_GROUP: "in busy group"}
+_WITHDRAWN = "W"
+_LABELS = {IDLE: "idle", BUSY: "busy", BUSY_GROUP: "in busy group", _WITHDRAWN: "withdrawn"}
 
 
 @dataclass(slots=True)
@@ -49,6 +50,16 @@ class Annotations:
                 self._open[channel] = stretch
         if len(self._stretches) > MAX_ANNOTATIONS:
             raise InputError(f"the log makes more than the limit of {MAX_ANNOTATIONS:,} annotations; give a part of it")
+
+    def withdraw(self, withdrawal: Withdrawal) -> None:
+        """End idle stretches of the latest decision early."""
+        for channel in withdrawal.channels:
+            idle = self._open.get(channel)
+            if idle is not None and idle.verdict == IDLE:
+                at_s = min(max(withdrawal.at_s, idle.start_s), idle.end_s)
+                self._open[channel] = _Stretch(channel, _WITHDRAWN, at_s, idle.end_s)
+                self._stretches.append(self._open[channel])
+                idle.end_s = at_s
 
     def as_sigmf(self, sample_rate_hz: float, offset: int) -> Iterator[dict[str, Any]]:
         """SigMF's sample indices are absolute: the dataset's first sample has the index ``offset``."""

@@ -10,7 +10,7 @@ import msgspec
 
 from sdr_sense.errors import InputError
 from sdr_sense.files import encoding_of
-from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, Decision, parse_decision
+from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, Decision, Message, Withdrawal, parse_decision
 from sdr_sense.stream.occupancy import Grid
 
 MAX_LINE_CHARACTERS = MAX_MESSAGE_BYTES
@@ -25,8 +25,11 @@ class _Event(msgspec.Struct):
     topic: str = ""
 
 
-def read_log(path: Path) -> Iterator[tuple[Grid, Decision]]:
-    """Yield each decision with its grid. The path ``-`` is stdin."""
+def read_log(path: Path) -> Iterator[tuple[Grid, Message]]:
+    """Yield each decision, and each withdrawal that follows the decision it amends, with its grid.
+
+    The path ``-`` is stdin.
+    """
     from_stdin = str(path) == "-"
     name = "stdin" if from_stdin else str(path)
     try:
@@ -36,26 +39,28 @@ def read_log(path: Path) -> Iterator[tuple[Grid, Decision]]:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
 
 
-def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Decision]]:
-    found = False
+def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message]]:
+    decision: Decision | None = None
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
         if len(line.removesuffix("\n")) > MAX_LINE_CHARACTERS:
             raise InputError(f"{name}: line {number} is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
         body = line.strip("\ufeff\x1a \t\n")  # logs that were joined have a mark at each seam
-        if not body or _is_withdrawal(body):
+        if not body:
             continue
+        kind = "withdrawal" if _is_withdrawal(body) else "decision"
         try:
-            decision = parse_decision(body)
-            grid = Grid.of(decision)
+            message = parse_decision(body) if kind == "decision" else msgspec.json.decode(body, type=Withdrawal)
+            if isinstance(message, Decision):
+                decision, grid = message, Grid.of(message)
         except (ValueError, RecursionError, msgspec.DecodeError) as error:
             if not line.endswith("\n") and body[0] in "{\0" and not _is_json(body):
                 _log.warning(f"{name}: line {number}, the last, is cut off and is skipped.")
                 break
             cause = "it is not Unicode text" if "\0" in body else error
-            raise InputError(f"{name}: line {number} is not a decision: {cause}") from None
-        found = True
-        yield grid, decision
-    if not found:
+            raise InputError(f"{name}: line {number} is not a {kind}: {cause}") from None
+        if decision is not None and (message.run_id, message.seq) == (decision.run_id, decision.seq):
+            yield grid, message
+    if decision is None:
         raise InputError(f"{name} holds no decision; make a log with sdr-sense run --json")
 
 

@@ -54,6 +54,8 @@ def _draw(axes: Axes, band: Occupancy, number: int) -> None:
         linewidth=0,
     )
     axes.step(edges_mhz, steps_percent(band.looked), where="post", color="black", linewidth=1.4, label="looked at")
+    withdrawn = steps_percent(band.withdrawn)
+    axes.step(edges_mhz, withdrawn, where="post", color="black", linestyle=":", label="idle, then withdrawn")
     axes.margins(x=0)
     axes.set(ylim=(0, 102), xlabel="Frequency (MHz)", ylabel="Share of intervals (%)")
     axes.ticklabel_format(axis="x", useOffset=False)

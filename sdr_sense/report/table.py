@@ -26,4 +26,5 @@ def occupancy_records(bands: Sequence[Occupancy]) -> Iterator[dict[str, object]]
                 "unknown": band.counts[UNKNOWN][channel],
                 "occupancy_min": round(busy / decided, 6) if decided else None,
                 "occupancy_max": round((busy + in_group) / decided, 6) if decided else None,
+                "withdrawn": band.withdrawn[channel],
             }

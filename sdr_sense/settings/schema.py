@@ -60,6 +60,8 @@ class SensingSettings(Section, frozen=True):
     max_miss: Annotated[float, Meta(ge=1e-12, le=0.5)] | None = None
     noise_uncertainty_db: Annotated[float, Meta(ge=0, le=20)] = 0.0
     signal_fill: Annotated[float, Meta(ge=0.01, le=1)] = 0.7
+    watch: bool | None = None
+    min_hold_s: Annotated[float, Meta(ge=0, le=1e7)] = 0.0
 
 
 class NoiseSettings(Section, frozen=True):
@@ -83,6 +85,11 @@ class SimSettings(Section, frozen=True):
     noise_dbfs: Decibels | None = None
     adc_bits: Annotated[int, Meta(ge=4, le=16)] = 14
     publish_truth: bool = False
+    traffic: Literal["intervals", "frames", "packets", "fading"] = "intervals"
+    burst_s: Annotated[float, Meta(ge=1e-5, le=3600)] = 0.005
+    period_s: Annotated[float, Meta(ge=1e-4, le=3600)] | None = None
+    mac: Literal["none", "silent", "claiming", "remote"] = "none"
+    mac_snr_db: Decibels = 40.0
 
 
 class RigSettings(Section, frozen=True):
@@ -115,6 +122,7 @@ class StreamSettings(Section, frozen=True):
     publish: Text = "tcp://127.0.0.1:5556"
     sensor_id: Annotated[str, Meta(min_length=1, max_length=256)] = "sdr-sense"
     gnuradio: Text | None = None
+    claims: Text | None = None
     secret_key: Text | None = None
     allowed_keys: Text | tuple[Text, ...] = ()
     allow_insecure: bool = False

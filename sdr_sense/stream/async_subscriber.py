@@ -2,30 +2,37 @@
 
 import math
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import Self
 
 import zmq.asyncio
 
-from sdr_sense.stream.messages import Decision
-from sdr_sense.stream.subscriber import Connection
+from sdr_sense.stream.messages import Decision, Withdrawal
+from sdr_sense.stream.subscriber import Connection, Taken
 
 _RECHECK_S = 0.05  # another task's ``idle_channels`` may have read the decision that this one waits for
 
 
 class AsyncSubscriber(Connection):
-    """A subscriber for asyncio. Only ``receive`` is awaited; ``idle_channels`` never blocks."""
+    """A subscriber for asyncio. Only waiting is awaited; ``idle_channels`` and ``claim`` never block."""
 
     _pollable: zmq.asyncio.Socket | None = None
 
     async def receive(self, timeout_s: float | None = None) -> Decision | None:
         """Wait for a decision that has not been returned before. None after ``timeout_s``. It may have expired."""
+        return await self._wait(self._next, timeout_s)
+
+    async def wait_for_withdrawal(self, timeout_s: float | None = None) -> Withdrawal | None:
+        """Wait for a withdrawal that has not been returned before. None after ``timeout_s``."""
+        return await self._wait(self._next_withdrawal, timeout_s)
+
+    async def _wait(self, take: Callable[[], Taken | None], timeout_s: float | None) -> Taken | None:
         if self._pollable is None:
             self._pollable = zmq.asyncio.Socket.from_socket(self._socket)
         deadline_s = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
-        while (decision := self._next()) is None and (remaining_s := deadline_s - time.monotonic()) > 0:
+        while (message := take()) is None and (remaining_s := deadline_s - time.monotonic()) > 0:
             await self._pollable.poll(math.ceil(min(remaining_s, _RECHECK_S) * 1e3))
-        return decision
+        return message
 
     def close(self) -> None:
         """Disconnect."""

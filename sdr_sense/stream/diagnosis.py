@@ -8,7 +8,6 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from sdr_sense.stream.keys import KeyFile
 from sdr_sense.stream.messages import Decision
 from sdr_sense.stream.subscriber import Subscriber
 
@@ -22,7 +21,7 @@ class ExplainingSubscriber(Subscriber):
     """Returns every decision. While ``receive`` waits in vain, it warns once of each cause."""
 
     def __init__(self, endpoint: str, **options: Any) -> None:
-        self._endpoint = endpoint
+        self._endpoint, self._has_keys = endpoint, options.get("sensor_key") is not None
         self._monitor: zmq.Socket[bytes] | None = None
         self._connected = self._refused = self._understood = False
         self._heard_s = time.monotonic()
@@ -42,11 +41,10 @@ class ExplainingSubscriber(Subscriber):
             self._monitor.close(0)
         super().close()
 
-    def _connect(self, endpoint: str, sensor_key: KeyFile | None, secret_key: KeyFile | None) -> None:
-        self._has_keys = sensor_key is not None
+    def _subscribe(self) -> None:
         events = zmq.Event.CONNECTED | zmq.Event.CONNECT_RETRIED | zmq.Event.HANDSHAKE_SUCCEEDED | _REFUSALS
         self._monitor = self._socket.get_monitor_socket(events)
-        super()._connect(endpoint, sensor_key, secret_key)
+        super()._subscribe()
 
     def _take(self, frames: list[bytes]) -> None:
         self._understood = False

@@ -9,6 +9,7 @@ DECISION_TOPIC = b"decision"
 STATUS_TOPIC = b"status"
 WITHDRAW_TOPIC = b"withdraw"
 MAX_MESSAGE_BYTES = 4 * 2**20
+MAX_CLAIM_S = 10.0
 NOT_LIVE_FLAGS = frozenset({"simulated", "replay"})
 VOIDING_FLAGS = frozenset(
     {"fault", "late", "overflow", "short_read", "underflow", "invalid", "silent", "dropout", "retuned", "warming_up"}
@@ -17,6 +18,7 @@ VOIDING_FLAGS = frozenset(
 
 State = Literal["starting", "running", "fault", "stopped"]
 _Index = Annotated[int, msgspec.Meta(ge=0)]
+_Nanoseconds = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 
 
 class GroupTest(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
@@ -48,6 +50,8 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     p_idle: list[float]
     tests: list[GroupTest]
     flags: list[str]
+    p_clear: list[float] = []
+    """For each channel, the probability that it is free and stays so until the decision expires."""
     truly_busy: list[_Index] | None = None
     """From the simulated radio with ``sim.publish_truth``, the channels that are really busy."""
     names: tuple[str, ...] = ()
@@ -73,6 +77,15 @@ class Withdrawal(msgspec.Struct, frozen=True, kw_only=True):
     """The stream time of the last sample that it rests on."""
     unix_ns: int
     reason: str
+
+
+class Claim(msgspec.Struct, frozen=True, kw_only=True):
+    """A MAC's announcement that it will transmit."""
+
+    version: Literal[1]
+    channel: _Index
+    start_unix_ns: _Nanoseconds
+    end_unix_ns: _Nanoseconds
 
 
 Message = Decision | Withdrawal
@@ -109,7 +122,7 @@ def parse_decision(body: bytes | str) -> Decision:
 
 def schema() -> dict[str, Any]:
     """The JSON Schema that every message meets."""
-    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status])
+    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status, Claim])
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "sdr-sense messages",

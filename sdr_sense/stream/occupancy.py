@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple, Self
 
-from sdr_sense.stream.messages import Decision
+from sdr_sense.stream.messages import Decision, Withdrawal
 
 IDLE, BUSY, BUSY_GROUP, UNKNOWN = "I", "B", "G", "?"
 MAX_CHANNELS = 2**16
@@ -56,6 +56,8 @@ class Occupancy:
         self.grid = grid
         self.intervals = 0
         self.looked = [0] * grid.channels
+        self.withdrawn = [0] * grid.channels
+        """Of the intervals in which a channel was idle, those in which it was taken back."""
         self.counts = {verdict: [0] * grid.channels for verdict in (IDLE, BUSY, BUSY_GROUP, UNKNOWN)}
 
     def add(self, decision: Decision) -> str:
@@ -67,3 +69,8 @@ class Occupancy:
         for channel in {channel for test in decision.tests for channel in test.channels if channel < len(row)}:
             self.looked[channel] += 1
         return row
+
+    def withdraw(self, withdrawal: Withdrawal) -> None:
+        """Count a withdrawal from a decision that was added."""
+        for channel in set(withdrawal.channels).intersection(range(self.grid.channels)):
+            self.withdrawn[channel] += 1

@@ -1,7 +1,7 @@
 """Decisions as serialised PMTs, which GNU Radio's ZMQ SUB Message Source reads as they are."""
 
 import struct
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from sdr_sense.stream.messages import NOT_LIVE_FLAGS, Decision
 
@@ -21,7 +21,7 @@ def pdu(metadata: Mapping[str, int | float], data: bytes) -> bytes:
     return b"".join([*parts, struct.pack(">BBBIBB", _NIL, _UNIFORM, 0, len(data), 1, 0), data])
 
 
-def decision_pdu(decision: Decision) -> bytes:
+def decision_pdu(decision: Decision, withdrawn: Collection[int] = ()) -> bytes:
     """One byte a channel: 1 if it is idle, else 0. No text goes in, since GNU Radio never frees a symbol."""
     metadata = {
         "seq": decision.seq,
@@ -29,5 +29,6 @@ def decision_pdu(decision: Decision) -> bytes:
         "first_center_hz": float(decision.first_center_hz),
         "channel_width_hz": float(decision.channel_width_hz),
         "live": int(NOT_LIVE_FLAGS.isdisjoint(decision.flags)),
+        "withdrawn": len(withdrawn),
     }
-    return pdu(metadata, bytes(state == "I" for state in decision.states))
+    return pdu(metadata, bytes(state == "I" and i not in withdrawn for i, state in enumerate(decision.states)))

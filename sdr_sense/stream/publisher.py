@@ -12,6 +12,7 @@ import zmq
 from sdr_sense.errors import InputError
 from sdr_sense.settings.schema import StreamSettings
 from sdr_sense.stream.binding import bind
+from sdr_sense.stream.claims import ClaimInbox
 from sdr_sense.stream.keys import read_public_keys, use_secret_key
 from sdr_sense.stream.messages import STATUS_TOPIC, Decision, Message, State, Status, topic_of
 from sdr_sense.stream.pdu import decision_pdu
@@ -32,6 +33,7 @@ class Publisher:
         self.settings: dict[str, Any] = {}
         self.counters: dict[str, int] = {}
         self.endpoint: str | None = None
+        self.claims: ClaimInbox | None = None
         self._state: State = "starting"
         self._fault: str | None = None
         self._lock = threading.Lock()
@@ -43,15 +45,16 @@ class Publisher:
             context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
             resources.callback(context.term)
             context.sndhwm, context.linger = min(1000, _QUEUE_BYTES // (500 + 150 * channels)), _LINGER_MS
-            context.setsockopt(zmq.MAXMSGSIZE, 4096)  # subscribers only ever send subscriptions
+            context.setsockopt(zmq.MAXMSGSIZE, 4096)  # subscribers only ever send subscriptions and claims
             if settings.gnuradio is not None and settings.gnuradio.lower() != "none":
                 self._pdu_socket = resources.enter_context(context.socket(zmq.PUB))
                 bind(self._pdu_socket, settings.gnuradio, settings.allow_insecure)
+            if settings.secret_key is not None:
+                _authenticate(context, settings.allowed_keys, resources)
+            if settings.claims is not None and settings.claims.lower() != "none":
+                self.claims = ClaimInbox(_bound(context, zmq.PULL, settings.claims, settings, resources))
             if settings.publish.lower() != "none":
-                socket = self._socket = resources.enter_context(context.socket(zmq.PUB))
-                if settings.secret_key is not None:
-                    _secure(socket, settings.secret_key, settings.allowed_keys, resources)
-                bind(socket, settings.publish, settings.allow_insecure or settings.secret_key is not None)
+                socket = self._socket = _bound(context, zmq.PUB, settings.publish, settings, resources)
                 self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
                 closing = threading.Event()
                 heart = threading.Thread(target=self._beat, args=[closing], name="status", daemon=True)
@@ -69,8 +72,13 @@ class Publisher:
     def put(self, message: Message) -> None:
         """Publish a message."""
         self._send(topic_of(message), message)
-        if self._pdu_socket is not None and isinstance(message, Decision):
-            self._pdu_socket.send(decision_pdu(message))
+        if self._pdu_socket is None:
+            return
+        if isinstance(message, Decision):
+            self._decision, self._withdrawn = message, set[int]()
+        else:  # a flowgraph gets the decision again, less those channels
+            self._withdrawn.update(message.channels)
+        self._pdu_socket.send(decision_pdu(self._decision, self._withdrawn))
 
     def report(self, state: State, fault: str | None = None) -> None:
         """Change the state, and publish it at once."""
@@ -118,16 +126,27 @@ class _AllowedKeys:
         return key in self._keys
 
 
-def _secure(socket: zmq.Socket[bytes], secret_key: str, allowed: str | tuple[str, ...], resources: ExitStack) -> None:
+def _bound(
+    context: zmq.Context[zmq.Socket[bytes]], kind: int, endpoint: str, settings: StreamSettings, resources: ExitStack
+) -> zmq.Socket[bytes]:
+    """It closes before the authenticator stops, since without one it would admit anyone."""
+    socket = resources.enter_context(context.socket(kind))
+    if settings.secret_key is not None:
+        use_secret_key(socket, settings.secret_key)
+        socket.curve_server, socket.zap_domain = True, _DOMAIN.encode()
+    bind(socket, endpoint, settings.allow_insecure or settings.secret_key is not None)
+    return socket
+
+
+def _authenticate(
+    context: zmq.Context[zmq.Socket[bytes]], allowed: str | tuple[str, ...], resources: ExitStack
+) -> None:
     from zmq.auth.thread import ThreadAuthenticator  # slow to import
 
     keys = read_public_keys([allowed] if isinstance(allowed, str) else allowed)
     if not keys:
         raise InputError("stream.allowed_keys names no key, so nobody could subscribe; give --allowed-keys")
-    use_secret_key(socket, secret_key)
-    socket.curve_server, socket.zap_domain = True, _DOMAIN.encode()
-    authenticator = ThreadAuthenticator(socket.context)
+    authenticator = ThreadAuthenticator(context)
     authenticator.start()
     resources.callback(authenticator.stop)
-    resources.callback(socket.close)  # first, since without an authenticator it would admit anyone
     authenticator.configure_curve_callback(_DOMAIN, _AllowedKeys(keys))

@@ -1,10 +1,11 @@
 """The receiving end of the stream."""
 
 import math
+import operator
 import time
 from collections import deque
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Callable, Iterator
+from typing import Self, TypeVar
 
 import msgspec
 import zmq
@@ -14,9 +15,11 @@ from sdr_sense.stream.keys import KeyFile, read_key, use_secret_key
 from sdr_sense.stream.messages import (
     DECISION_TOPIC,
     DEFAULT_ENDPOINT,
+    MAX_CLAIM_S,
     MAX_MESSAGE_BYTES,
     STATUS_TOPIC,
     WITHDRAW_TOPIC,
+    Claim,
     Decision,
     Status,
     Withdrawal,
@@ -25,6 +28,7 @@ from sdr_sense.stream.messages import (
 from sdr_sense.stream.trust import Health, Trust
 
 _QUEUE = 1000
+Taken = TypeVar("Taken", Decision, Withdrawal)
 
 
 class Connection:
@@ -42,6 +46,8 @@ class Connection:
         Whether ``receive`` gives only the newest of the decisions that are waiting. A logger wants False.
     live_only
         Whether to offer nothing from a simulation or a replay. A MAC that really transmits wants True.
+    claims
+        The endpoint that the sensor was given with ``--claims``, for a MAC that will call ``claim``.
 
     Expiry is a time on the sensor's wall clock. On another host, keep the clocks together with NTP or PTP, and state
     the worst error. Whatever the clocks say, a decision is given up one interval after it was first read.
@@ -57,6 +63,7 @@ class Connection:
         clock_margin_s: float = 0.0,
         skip_backlog: bool = True,
         live_only: bool = False,
+        claims: str | None = None,
     ) -> None:
         if (sensor_key is None) != (secret_key is None):
             raise InputError("CURVE needs both the sensor's public key and this subscriber's secret key")
@@ -67,34 +74,27 @@ class Connection:
         """The newest status that has been read."""
         self._trust = Trust(self.health, round(clock_margin_s * 1e9), live_only)
         self._waiting: deque[Decision] = deque(maxlen=1 if skip_backlog else 2 * _QUEUE)
+        self._withdrawals: deque[Withdrawal] = deque(maxlen=2 * _QUEUE)
+        self._skip_backlog = skip_backlog
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+        self._claims: zmq.Socket[bytes] | None = None
         try:
-            self._connect(endpoint, sensor_key, secret_key)
+            self._subscribe()
+            _connect(self._socket, endpoint, sensor_key, secret_key)
+            if claims is not None:
+                self._claims = zmq.Context.instance().socket(zmq.PUSH)
+                self._claims.set(zmq.IMMEDIATE, 1)  # so that ``claim`` can tell when nobody listens
+                _connect(self._claims, claims, sensor_key, secret_key)
         except BaseException:
             self.close()
             raise
 
-    def _connect(self, endpoint: str, sensor_key: KeyFile | None, secret_key: KeyFile | None) -> None:
-        socket, port = self._socket, endpoint.rpartition(":")[2]
-        if endpoint.startswith("tcp://") and port.isdecimal() and not 0 < int(port) < 2**16:
-            raise InputError(f"cannot connect to {endpoint!r}: ports go from 1 to 65535")
-        socket.rcvhwm, socket.ipv6 = _QUEUE, "[" in endpoint
-        socket.tcp_keepalive = socket.tcp_keepalive_intvl = 1  # a host that loses power closes no connection
-        socket.tcp_keepalive_idle = socket.tcp_keepalive_cnt = 5
-        socket.set(zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES)
-        socket.subscribe(DECISION_TOPIC)
-        socket.subscribe(STATUS_TOPIC)
-        socket.subscribe(WITHDRAW_TOPIC)
-        socket.subscribe(b"plan-decision")  # of a later release: it cannot be read, but it outdates what is held
-        try:
-            if sensor_key is not None and secret_key is not None:
-                use_secret_key(socket, secret_key)
-                socket.curve_serverkey = read_key(sensor_key, "public")
-            socket.connect(endpoint)
-        except zmq.ZMQError as error:
-            raise InputError(
-                f"cannot connect to {endpoint!r}: {error}; an endpoint looks like {DEFAULT_ENDPOINT}"
-            ) from None
+    def _subscribe(self) -> None:
+        self._socket.rcvhwm = _QUEUE
+        self._socket.set(zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES)
+        for topic in DECISION_TOPIC, STATUS_TOPIC, WITHDRAW_TOPIC:
+            self._socket.subscribe(topic)
+        self._socket.subscribe(b"plan-decision")  # of a later release: it cannot be read, but it outdates what is held
 
     def idle_channels(self) -> list[int]:
         """The channels that may be used right now. It never blocks.
@@ -110,17 +110,51 @@ class Connection:
         self._drain()
         return self._trust.current()
 
+    def claim(self, channel: int, duration_s: float | None = None, *, start_unix_ns: int | None = None) -> bool:
+        """Say that this MAC is about to transmit, so that the sensor does not take the signal for a user's.
+
+        The claim starts now or at ``start_unix_ns``, and lasts ``duration_s`` or until the current decision expires.
+        It grants nothing, and never blocks. False if it was not sent: no sensor is connected, or there is no
+        ``duration_s`` and the channel is not idle now.
+        """
+        if self._claims is None:
+            raise InputError("to make claims, give the subscriber claims=ENDPOINT, as given to the sensor's --claims")
+        if channel < 0:
+            raise InputError(f"channels are counted from 0, so {channel!r} cannot be claimed")
+        start_ns = time.time_ns() if start_unix_ns is None else int(start_unix_ns)
+        if duration_s is None:
+            if (decision := self.current()) is None or channel not in decision.idle:
+                return False
+            end_ns = decision.expires_unix_ns
+        elif 0 < duration_s <= MAX_CLAIM_S:
+            end_ns = start_ns + round(duration_s * 1e9)
+        else:
+            raise InputError(f"a claim must last more than 0 s and at most {MAX_CLAIM_S:g} s, not {duration_s!r}")
+        claim = Claim(version=1, channel=operator.index(channel), start_unix_ns=start_ns, end_unix_ns=end_ns)
+        try:
+            self._claims.send(msgspec.json.encode(claim), zmq.NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
+
     def close(self) -> None:
         """Disconnect."""
         self._socket.close(0)
+        if self._claims is not None:
+            self._claims.close(0)
+
+    def _next_withdrawal(self) -> Withdrawal | None:
+        if not self._withdrawals or self._skip_backlog:
+            self._drain()
+        return self._withdrawals.popleft() if self._withdrawals else None
 
     def _next(self) -> Decision | None:
-        if not self._waiting or self._waiting.maxlen == 1:
+        if not self._waiting or self._skip_backlog:
             self._drain()
         return self._waiting.popleft() if self._waiting else None
 
     def _drain(self) -> None:
-        for _ in range(100 * _QUEUE if self._waiting.maxlen == 1 else _QUEUE):  # a flood must not hold the caller
+        for _ in range(100 * _QUEUE if self._skip_backlog else _QUEUE):  # a flood must not hold the caller
             try:
                 frames = self._socket.recv_multipart(zmq.NOBLOCK)
             except zmq.Again:
@@ -141,8 +175,12 @@ class Connection:
             self._trust.take_decision(decision)
             self.health.skipped += len(self._waiting) == self._waiting.maxlen
             self._waiting.append(decision)
+            if self._skip_backlog:
+                self._withdrawals.clear()
         elif topic == WITHDRAW_TOPIC:
-            self._trust.take_withdrawal(msgspec.json.decode(body, type=Withdrawal))
+            withdrawal = msgspec.json.decode(body, type=Withdrawal)
+            self._trust.take_withdrawal(withdrawal)
+            self._withdrawals.append(withdrawal)
         elif topic == STATUS_TOPIC:
             self.status = msgspec.json.decode(body, type=Status)
             self._trust.take_status(self.status)
@@ -150,15 +188,43 @@ class Connection:
             raise ValueError("unknown topic")
 
 
+def _connect(socket: zmq.Socket[bytes], endpoint: str, sensor_key: KeyFile | None, secret_key: KeyFile | None) -> None:
+    port = endpoint.rpartition(":")[2]
+    if endpoint.startswith("tcp://") and port.isdecimal() and not 0 < int(port) < 2**16:
+        raise InputError(f"cannot connect to {endpoint!r}: ports go from 1 to 65535")
+    socket.ipv6 = "[" in endpoint
+    socket.tcp_keepalive = socket.tcp_keepalive_intvl = 1  # a host that loses power closes no connection
+    socket.tcp_keepalive_idle = socket.tcp_keepalive_cnt = 5
+    try:
+        if sensor_key is not None and secret_key is not None:
+            use_secret_key(socket, secret_key)
+            socket.curve_serverkey = read_key(sensor_key, "public")
+        socket.connect(endpoint)
+    except zmq.ZMQError as error:
+        raise InputError(
+            f"cannot connect to {endpoint!r}: {error}; an endpoint looks like {DEFAULT_ENDPOINT}"
+        ) from None
+
+
 class Subscriber(Connection):
     """A blocking subscriber. Ask ``idle_channels`` just before each transmission."""
 
     def receive(self, timeout_s: float | None = None) -> Decision | None:
         """Wait for a decision that has not been returned before. None after ``timeout_s``. It may have expired."""
+        return self._wait(self._next, timeout_s)
+
+    def wait_for_withdrawal(self, timeout_s: float | None = None) -> Withdrawal | None:
+        """Wait for a withdrawal that has not been returned before. None after ``timeout_s``.
+
+        With ``skip_backlog``, those of decisions older than the newest are left out.
+        """
+        return self._wait(self._next_withdrawal, timeout_s)
+
+    def _wait(self, take: Callable[[], Taken | None], timeout_s: float | None) -> Taken | None:
         deadline_s = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
-        while (decision := self._next()) is None and (remaining_s := deadline_s - time.monotonic()) > 0:
+        while (message := take()) is None and (remaining_s := deadline_s - time.monotonic()) > 0:
             self._socket.poll(math.ceil(min(remaining_s, 1.0) * 1e3))
-        return decision
+        return message
 
     def __iter__(self) -> Iterator[Decision]:
         return iter(self.receive, None)

@@ -22,6 +22,7 @@ class Health:
     """Intervals whose decisions never came: the gaps in ``seq``."""
     skipped: int = 0
     """Decisions that a newer one replaced before ``receive`` was called."""
+    withdrawals: int = 0
     restarts: int = 0
     malformed: int = 0
     from_the_future: int = 0
@@ -78,6 +79,7 @@ class Trust:
 
     def take_withdrawal(self, withdrawal: Withdrawal) -> None:
         """One for a decision that never came shows that the newest here is out of date."""
+        self._health.withdrawals += 1
         newest = self._newest
         if newest is None or withdrawal.run_id != newest.run_id or withdrawal.seq > newest.seq:
             self._early.append(withdrawal)

@@ -104,7 +104,7 @@ def test_a_channel_that_cannot_be_heard_stays_unknown(tmp_path):
 def test_a_channel_that_a_busy_one_leaks_into_is_kept_out_of_groups(tmp_path):
     rig = sets("rig.image_db=-15", "sim.idle_probability=1", "sim.always_busy=[1]", "sim.snr_db=[30,30]")
     with sensor_for(*SMALL, *rig, *saved(calibrate(*rig), tmp_path), "--intervals", 100) as sensor:
-        decisions = list(sensor.messages())
+        decisions = list(sensor.decisions())
         clean, _ = sensor.decider.leaks.expected(sensor.decider.beliefs)
     assert clean[6] < 0.5 < 0.9 < clean[3]
     assert not any(6 in test.channels and len(test.channels) > 1 for d in decisions[10:] for test in d.tests)

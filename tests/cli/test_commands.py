@@ -38,7 +38,7 @@ def test_a_plain_subscriber_gets_every_decision_and_the_status():
 
 def test_a_decision_that_comes_late_is_flagged_expired_and_offers_nothing():
     with sensor_for("--pace", "--intervals", 3, "--seed", 1) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         next(decisions)
         time.sleep(0.15)
         late = next(decisions)

@@ -20,7 +20,7 @@ from support import cli, free_endpoint, free_port, running
 
 from sdr_sense.dashboard.metrics import Metrics
 from sdr_sense.dashboard.monitor import HISTORY_INTERVALS, MAX_WORDS, Monitor
-from sdr_sense.stream.messages import Status, parse_decision
+from sdr_sense.stream.messages import Status, Withdrawal, parse_decision
 from sdr_sense.stream.trust import Health
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -223,3 +223,12 @@ def test_memory_and_metrics_stay_bounded():
     assert families["sdr_sense_channel_looks"].samples[0].labels["name"] == '"\n'
     monitor.update(parse_decision(message(states="")), None, Health())
     assert (monitor.view().health.malformed, monitor.view().now) == (1, "")
+
+
+def test_a_withdrawn_channel_is_counted_and_no_longer_idle():
+    monitor, decision = Monitor(), parse_decision(message(states="II"))
+    monitor.update(decision, None, Health())
+    about = {"version": 1, "sensor_id": decision.sensor_id, "run_id": decision.run_id, "seq": decision.seq}
+    monitor.withdraw(Withdrawal(**about, channels=[1, 7], at_s=0, unix_ns=0, reason="signal"))
+    assert (monitor.view().now, monitor.view().withdrawn) == ("I?", [0, 1])
+    assert b"sdr_sense_channel_withdrawn_total" in generate_latest(Metrics(monitor))

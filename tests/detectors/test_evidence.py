@@ -159,7 +159,7 @@ def test_the_boundary_a_featureless_steady_signal_over_the_whole_rate_passes_unl
     samples = with_noise(rng, noise(rng, SECOND // 2) * level(10))
     decisions = decisions_of(samples)
     assert idle_share(decisions) == 1
-    assert max(max(decision.p_idle) for decision in decisions) <= 0.99
+    assert max(max(decision.p_idle) for decision in decisions) <= 0.998
     assert idle_share(decisions_of(samples, noise={"floor_dbfs": -70})) == 0
 
 

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import sys
+from statistics import fmean
 
 import msgspec
 import pytest
@@ -51,3 +52,14 @@ def test_real_noise_is_offered(score):
 def test_the_floor_does_not_depend_on_a_spectrums_size(score):
     shorter, longer = (score("dmr_tdma", "--min-snr", 6, "--interval", interval) for interval in ("2ms", "3ms"))
     assert shorter["offered"] == pytest.approx(longer["offered"], rel=0.2)
+
+
+def test_bursts_are_protected_and_the_quiet_time_is_still_offered(score):
+    cases = json.loads((AIR / "recordings/cases.json").read_text(encoding="utf-8"))
+    scores = [score(case["name"]) for case in cases if case["kind"] == "bursts"]
+    assert fmean(shares["harm"] for shares in scores) <= 0.01
+    assert fmean(shares["offered"] for shares in scores if "offered" in shares) >= 0.6
+
+
+def test_noise_under_one_converter_step_is_offered(score):
+    assert score("urh_pwm_8ms_gaps")["offered"] >= 0.7

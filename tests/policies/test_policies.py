@@ -76,7 +76,7 @@ def test_adaptive_beats_the_paper(channels, horizon):
 
 @pytest.mark.parametrize("policy", ["greedy", "adaptive"])
 def test_p_idle_is_honest(policy):
-    errors = honesty(policy, 0.9, 1, trials=5)
+    errors = honesty(policy, 0.9, 1, trials=10)
     assert len(errors) >= 5
     assert np.abs(errors).max() <= 0.03
 

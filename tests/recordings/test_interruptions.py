@@ -63,7 +63,7 @@ def test_a_disk_that_fills_at_any_byte(tmp_path, monkeypatch, front_end):
 
         monkeypatch.setattr(writer, "write_all", write_some)
         with pytest.raises(RunError, match="No space"), sensor_for(*options, "--record", tmp_path / str(room)) as run:
-            decided.extend(run.messages())
+            decided.extend(run.decisions())
         replayed = essence(sense("--radio", f"file:{tmp_path}/{room}"))
         assert replayed == whole[: len(replayed)]
         assert len(replayed) >= len(decided) - 3
@@ -74,7 +74,7 @@ def test_a_disk_too_full_for_the_final_metadata(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with pytest.raises(RunError, match="kept"), sensor_for(*BAND, "--intervals", 9, "--record", tmp_path / "a") as run:
-        live = list(run.messages())
+        live = list(run.decisions())
         monkeypatch.setattr(writer, "atomic_write", no_space)
     assert essence(sense("--radio", f"file:{tmp_path}/a")) == essence(live)
 
@@ -101,5 +101,5 @@ def test_of_two_runs_with_one_name_the_later_is_refused(tmp_path, monkeypatch):
         monkeypatch.setattr(writer, "recording_paths", lambda _: paths)
         with pytest.raises(InputError, match="exists already"):
             sensor_for(*BAND, "--record", tmp_path / "a")
-        live = list(first.messages())
+        live = list(first.decisions())
     assert essence(sense("--radio", f"file:{tmp_path}/a")) == essence(live)

@@ -37,7 +37,7 @@ def test_a_recording_is_never_overwritten(tmp_path):
 
 def test_a_run_that_fails_keeps_what_it_recorded(tmp_path):
     with pytest.raises(KeyError), sensor_for(*SMALL, "--front-end", "digital", "--record", tmp_path / "a") as sensor:
-        for decision in sensor.messages():
+        for decision in sensor.decisions():
             if decision.seq == 3:
                 raise KeyError
     assert len(sense("--radio", f"file:{tmp_path}/a")) >= 3
@@ -56,7 +56,7 @@ def test_a_newer_format_is_refused(tmp_path):
 def test_stored_samples_of_the_format_open_whole(name):
     stored = json.loads((DATA / f"{name}.sigmf-meta").read_text())["global"]["sdr_sense:session"]["settings"]
     with sensor_for("--radio", f"file:{DATA / name}") as sensor:
-        in_force, decisions = msgspec.to_builtins(sensor.source.settings), list(sensor.messages())
+        in_force, decisions = msgspec.to_builtins(sensor.source.settings), list(sensor.decisions())
     for table, values in stored.items():
         assert json.loads(json.dumps(in_force[table])).items() >= values.items()
     assert len(decisions) == 4

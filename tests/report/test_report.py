@@ -5,6 +5,7 @@ import json
 
 import pytest
 import sigmf
+from messages import withdrawal
 from support import cli
 
 from sdr_sense import InputError
@@ -137,3 +138,15 @@ def test_a_recording_of_spans_is_refused(report, tmp_path):
     log = cli("run", "--intervals", 1, "--publish", "none", "--json", "--record", tmp_path / "spans").stdout
     with pytest.raises(InputError, match="only the spans"):
         report(log, "--annotate", tmp_path / "spans")
+
+
+def test_a_withdrawal_is_counted_and_ends_its_idle_annotation(report, recording):
+    def event(seq, run_id="r"):
+        return json.dumps(withdrawal(seq, [0, 99], at_s=0.15, run_id=run_id, topic="withdraw")) + "\n"
+
+    out = report(event(7) + line() + line(1) + event(1) + event(1, "another") + line(2), "--annotate", recording)
+    assert [row["withdrawn"] for row in table(out)] == ["1", "0", "0", "0", "0"]
+    annotations = json.loads((out / "air-annotated.sigmf-meta").read_text())["annotations"]
+    ours = [a for a in annotations if a.get("core:comment") == "channel 0"]
+    spans = [(a["core:label"], a["core:sample_start"], a["core:sample_count"]) for a in ours]
+    assert spans == [("idle", 50, 150), ("withdrawn", 200, 50), ("idle", 250, 100)]

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import jsonschema
 import pytest
 import zmq
-from messages import decision, status
+from messages import decision, status, withdrawal
 from support import ROOT, cli, free_endpoint, free_port, plain_subscriber, running, sense, sensor_for, wait_for
 
 from sdr_sense import AsyncSubscriber, InputError, Subscriber
@@ -197,7 +197,7 @@ def test_mistakes_with_keys_are_explained(tmp_path):
         sense("--publish", free_endpoint(), "--secret-key", secret)
 
 
-@pytest.mark.parametrize("option", ["--publish", "--gnuradio"])
+@pytest.mark.parametrize("option", ["--publish", "--gnuradio", "--claims"])
 @pytest.mark.parametrize(
     "endpoint", ["tcp://*:5556", "tcp://0.0.0.0:5556", "tcp://[::]:5556", "tcp://127.0.0.1.example:1"]
 )
@@ -251,7 +251,49 @@ def test_the_example_subscribers():
             for name in ("subscribe.py", "mac.py")
         )
     assert len(tiny.splitlines()) == 5
-    sensing, blind = (line.split() for line in mac.splitlines())
+    sensing, blind = (line.split() for line in mac.splitlines()[:2])
     assert float(sensing[2]) > 0
     assert int(sensing[5]) < int(blind[5]) / 5
     assert len((EXAMPLES / "mac.py").read_text().splitlines()) < 60
+
+
+def test_a_withdrawal_can_be_waited_for_until_a_newer_decision_outdates_it(connect):
+    subscriber, send = connect()
+    send(decision())
+    assert subscriber.wait_for_withdrawal(0) is None
+    send(withdrawal(0, [2]), b"withdraw")
+    assert subscriber.wait_for_withdrawal(60).channels == [2]
+    assert subscriber.idle_channels() == [0]
+    send(withdrawal(0, [0]), b"withdraw")
+    send(decision(1))
+    assert subscriber.wait_for_withdrawal(0) is None
+    assert subscriber.health.withdrawals == 2
+
+
+def test_a_withdrawal_can_be_awaited(connect):
+    subscriber, send = connect(AsyncSubscriber)
+    send(decision())
+
+    async def wait():
+        asyncio.get_running_loop().call_soon(send, withdrawal(0, [2]), b"withdraw")
+        return await subscriber.wait_for_withdrawal(60)
+
+    assert asyncio.run(wait()).channels == [2]
+
+
+def test_a_flowgraph_gets_the_decision_again_without_the_withdrawn_channels():
+    endpoint = free_endpoint()
+    with (
+        zmq.Context() as context,
+        context.socket(zmq.SUB) as sub,
+        running("run", "--gnuradio", endpoint, "--publish=none", "--front-end=filterbank", "--set=sim.traffic=packets"),
+    ):
+        sub.linger, sub.rcvtimeo = 0, 120_000
+        sub.subscribe(b"")
+        sub.connect(endpoint)
+        before, after = sub.recv(), sub.recv()
+        while b"withdrawn\x03\0\0\0\0" in after:
+            before, after = after, sub.recv()
+    assert before[:14] == after[:14]  # the same seq
+    assert all(was >= now for was, now in zip(before[-32:], after[-32:], strict=True))
+    assert sum(before[-32:]) > sum(after[-32:])

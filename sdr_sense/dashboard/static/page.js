@@ -43,6 +43,7 @@ function showHealth() {
     ["Flags", view.flags.join(", ") || "none"],
     ["Decisions received", number(health.received)],
     ["Lost in gaps", number(health.missed)],
+    ["Withdrawals", number(health.withdrawals)],
     ["Restarts", number(health.restarts)],
     ["Malformed messages", number(health.malformed)],
     ...Object.entries(view.flag_counts).map(([flag, count]) => [`Flagged ${flag}`, number(count)]),
@@ -72,7 +73,8 @@ function describe(channel) {
   const { grid, counts, looked } = view;
   return (
     `Channel ${grid.names[channel] || channel}, ${formatHz(frequencyHz(grid, channel))}: looked at ${share(looked)}, ` +
-    `idle ${share(counts.I)}, busy ${share(counts.B)}, in a busy group ${share(counts.G)}`
+    `idle ${share(counts.I)}, busy ${share(counts.B)}, in a busy group ${share(counts.G)}, ` +
+    `withdrawn ${share(view.withdrawn)}`
   );
 }
 

@@ -5,12 +5,15 @@ import math
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 
 from sdr_sense.errors import InputError, RadioFault
+from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
-from sdr_sense.model.survey import Sighting
-from sdr_sense.radios.base import Block, Change, Radio, Traits
+from sdr_sense.model.notes import Notes
+from sdr_sense.radios.base import HISTORY, Block, Change, Radio, Traits, whole
 from sdr_sense.radios.live.probing import search_gain, time_tests
+from sdr_sense.radios.live.tape import Tape
 from sdr_sense.radios.watchdog import Watchdog
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
@@ -29,6 +32,8 @@ LIVE_TRAITS = Traits(
     advice_when_late="try a longer --interval or a narrower band",
 )
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
+_LONGEST_STREAM_S = 12.0  # then it starts anew, since a crystal that is 100 ppm off has misdated its samples by 1 ms
+_IN_TRANSIT_S = 0.01  # samples that are dated earlier than this have usually arrived
 _NOMINAL_GAIN = 0.6  # of the range
 _NAMING_KEYS = ("driver", "serial", "addr", "resource", "name", "remote", "uri")
 _log = logging.getLogger(__name__)
@@ -53,6 +58,7 @@ class LiveRadio(Radio):
         self._asked_tx: tuple[float, float, float | None] | None = None
         self._backoff_s = _FIRST_BACKOFF_S
         self._watchdog: Watchdog | None = None
+        self._tape: Tape | None = None
         try:
             self._connect()
         except BaseException:
@@ -94,6 +100,21 @@ class LiveRadio(Radio):
     @abstractmethod
     def _capture(self, count: int, not_before_s: float) -> Block:
         """``receive``, with times by ``time.monotonic()``."""
+
+    @abstractmethod
+    def _why_no_stream(self) -> str | None:
+        """Why it cannot deliver every sample at the present rate."""
+
+    @abstractmethod
+    def _start_stream(self) -> float:
+        """Returns the ``time.monotonic()`` before which the stream's first sample was not captured."""
+
+    @abstractmethod
+    def _read_stream(self, count: int) -> Samples | None:
+        """The next samples, about as many as asked for. None if some were lost."""
+
+    def _stop_stream(self) -> None:
+        """Free what the stream holds. Never raises."""
 
     @abstractmethod
     def idle(self, duration_s: float) -> None:
@@ -147,11 +168,40 @@ class LiveRadio(Radio):
         return time_tests(self, changes)
 
     def receive(self, count: int, not_before_s: float) -> Block:
+        if self._tape is None:
+            return self._snapshot(count, not_before_s)
+        return whole(self.follow(count, round(not_before_s * self.sample_rate_hz)), count)
+
+    def look(self, count: int, time_s: float = 0.0) -> Block:
+        self.clock.check_stop()
+        self._interrupt_stream()
+        return self._snapshot(count, self.clock.now_s())
+
+    def _snapshot(self, count: int, not_before_s: float) -> Block:
         block = self._capture(count, self.clock.zero_s + not_before_s)
         return Block(block.samples, block.start_s - self.clock.zero_s, block.flags)
 
-    def look(self, count: int, time_s: float = 0.0) -> Block:
-        return super().look(count, self.clock.now_s())
+    def keep_streaming(self) -> str | None:
+        if (reason := self._why_no_stream()) is None:
+            self._tape = Tape(self.sample_rate_hz, self.clock, self._start_stream, self._read_stream, self._stop_stream)
+            self.traits = replace(self.traits, unbroken=True)
+        return reason
+
+    def delivered_s(self) -> float:
+        assert self._tape is not None
+        return max(self._tape.end_s, self.clock.now_s() - _IN_TRANSIT_S)
+
+    def follow(self, count: int, first: int) -> Block:
+        assert self._tape is not None
+        if self.fault is None:
+            self._tape.fill(first + 1)
+            self._tape.fill(self._tape.run_from(first, 1)[0] + count)
+        start, samples = self._tape.run_from(first, count)
+        return Block(samples, start / self.sample_rate_hz)
+
+    def _interrupt_stream(self) -> None:
+        if self._tape is not None:
+            self._tape.stop()
 
     def allow_for_tone_delay(self, measure_s: Callable[[], float]) -> None:
         self.tone_delay_s = measure_s()
@@ -169,12 +219,17 @@ class LiveRadio(Radio):
         return 0 if seq < 0 else max(seq + 1, round(self.clock.now_s() / self.clock.interval_s))
 
     def begin(self, seq: int) -> None:
+        self.clock.begin(seq)
+        if self._tape is not None:
+            self._tape.forget_before(round((seq - 1) * self.clock.interval_s * self.sample_rate_hz) - HISTORY)
+            if self._tape.age_s > _LONGEST_STREAM_S:
+                self._tape.stop()
         self.wait_until(seq * self.clock.interval_s)
 
     def wait_until(self, time_s: float) -> None:
-        self.clock.wait_until(time_s, self.idle if self.fault is None else time.sleep)
+        self.clock.wait_until(time_s, self.idle if self.fault is None and self._tape is None else time.sleep)
 
-    def finish(self, seq: int, flags: Collection[str], sightings: Sequence[Sighting]) -> None:
+    def finish(self, seq: int, flags: Collection[str], notes: Notes) -> None:
         if "fault" not in flags:
             self._backoff_s = _FIRST_BACKOFF_S
 
@@ -184,6 +239,7 @@ class LiveRadio(Radio):
     def fail(self, fault: RadioFault) -> None:
         _log.warning(f"{fault}. Reconnecting.")
         self.fault = fault
+        self._interrupt_stream()
 
     def recover(self) -> None:
         """Reconnect after a wait that doubles. The wait also lets the fault out, since closing a radio can crash."""
@@ -218,6 +274,7 @@ class LiveRadio(Radio):
         rate_hz, center_hz = self.sample_rate_hz, self._asked_center_hz
         self._disconnect()
         self._connect()
+        self.traits = replace(self.traits, unbroken=self._tape is not None)
         try:
             if self._asked_rate_hz is not None:
                 self.set_sample_rate(self._asked_rate_hz)
@@ -234,11 +291,13 @@ class LiveRadio(Radio):
             self.sample_rate_hz, self._asked_center_hz = rate_hz, center_hz
 
     def close(self) -> None:
+        self._interrupt_stream()
         self._disconnect()
         if self._watchdog is not None:
             self._watchdog.close()
 
     def _unsettle(self, extra_s: float = 0.0) -> None:
+        self._interrupt_stream()
         self._settled_s = max(self._settled_s, time.monotonic() + self.settle_s + extra_s)
 
     def _warn_tx_unknown(self, error: Exception) -> None:

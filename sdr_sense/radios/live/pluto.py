@@ -28,6 +28,7 @@ _GAIN_TABLES = ((1.3e9, -1.0, 73.0), (4e9, -3.0, 71.0), (math.inf, -10.0, 62.0))
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
 _QUIET_S = 0.4  # between long intervals the radio is asked this often whether it is still there
 _QUEUE_S = 0.02
+_STREAM_BLOCK_S, _STREAM_BLOCKS = 4e-3, 64  # each block costs two round trips; the queue outlasts a stall of the host
 _QUEUE_BYTES = 1 << 24
 _TRAITS = replace(
     LIVE_TRAITS,
@@ -63,6 +64,7 @@ class PlutoRadio(LiveRadio):
         self._uri = f"{scheme.lower()}:{address.strip()}"
         self._adi, self._iio = load_libraries()
         self._sdr: Any = None
+        self._stream: Any = None
         self._tx_gain_db = _TX_OFF_DB
         self._tx_on = False
         self._queue_blocks = 0
@@ -125,6 +127,7 @@ class PlutoRadio(LiveRadio):
                 self._receiver.find_channel(name).enabled = True
 
     def _disconnect(self) -> None:
+        self._stop_stream()  # a buffer must not outlive its context
         if self._sdr is not None:
             self.stop_tx()
             self._sdr = self._receiver = self._phy = None
@@ -269,6 +272,37 @@ class PlutoRadio(LiveRadio):
         samples.view(np.float32)[: len(codes)] = codes * np.float32(1 / _RX_FULL_SCALE)
         flags = ("short_read",) * (len(codes) < 2 * count) + ("overflow",) * (overflowed and not queue_full)
         return Block(samples, start_s, flags)
+
+    def _why_no_stream(self) -> str | None:
+        if self.sample_rate_hz > _TRAITS.easy_rate_hz * (1 + 1e-6):
+            return f"a Pluto's link carries {format_hz(_TRAITS.easy_rate_hz)} without gaps, and this band takes more"
+        with self._talking("reading its status"):
+            self._take_overflow()
+        return None if self._has_status else "this Pluto's firmware does not report lost samples"
+
+    def _start_stream(self) -> float:
+        time.sleep(max(0.0, self._settled_s - time.monotonic()))
+        size = 8 * math.ceil(_STREAM_BLOCK_S * self.sample_rate_hz / 8)
+        with self._talking("starting to stream"):
+            self._set_timeout(0.0)
+            self._receiver.set_kernel_buffers_count(_STREAM_BLOCKS)
+            self._queue_blocks, self._stream_bytes = _STREAM_BLOCKS, 4 * size
+            start_s = time.monotonic()
+            self._stream = self._iio.Buffer(self._receiver, size)
+            self._take_overflow()
+        return start_s
+
+    def _read_stream(self, count: int) -> Samples | None:
+        with self._talking("streaming", _STREAM_BLOCK_S):
+            self._stream.refill()
+            raw, overflowed = self._stream.read(), self._take_overflow()
+        if overflowed or len(raw) != self._stream_bytes:
+            self.counters["stream_gaps"] += 1
+            return None
+        return np.asarray(np.frombuffer(raw, "<i2") * np.float32(1 / _RX_FULL_SCALE)).view(np.complex64)
+
+    def _stop_stream(self) -> None:
+        self._stream = None
 
     def _take_overflow(self) -> bool:
         if not self._has_status:

@@ -196,12 +196,28 @@ class SoapyRadio(LiveRadio):
             self._receiver.drain()
         time.sleep(min(duration_s, _DRAIN_S))
 
-    def _capture(self, count: int, not_before_s: float) -> Block:
+    def _started_receiver(self) -> Receiver:
         if self._receiver is None:
-            self._receiver = Receiver(
-                self._open, self._channel, self.sample_rate_hz, _STREAM_OPTIONS.get(self._driver, {})
-            )
-        receiver, transmitter = self._receiver, self._transmitter
+            options = _STREAM_OPTIONS.get(self._driver, {})
+            self._receiver = Receiver(self._open, self._channel, self.sample_rate_hz, options)
+        return self._receiver
+
+    def _why_no_stream(self) -> str | None:
+        return None
+
+    def _start_stream(self) -> float:
+        receiver = self._started_receiver()
+        receiver.drain()
+        receiver.read(1, self._settled_s, lambda: None)
+        return receiver.position_s
+
+    def _read_stream(self, count: int) -> Samples | None:
+        samples = self._started_receiver().read_on(count)
+        self.counters["stream_gaps"] += samples is None
+        return samples
+
+    def _capture(self, count: int, not_before_s: float) -> Block:
+        receiver, transmitter = self._started_receiver(), self._transmitter
         receiver.drain()
         not_before_s = max(not_before_s, self._settled_s)
         if transmitter is None:

@@ -107,6 +107,12 @@ class Receiver(_Stream):
             done += max(got, 0)
         return samples, start_s, False
 
+    def read_on(self, count: int) -> Samples | None:
+        """The samples that follow the last ones read, at most ``count``. None if some were lost in between."""
+        samples, self._broken = np.empty(min(count, self._chunk), np.complex64), False
+        got = self._read(samples, _POLL_US)
+        return None if self._broken else samples[: max(got, 0)]
+
     def _read(self, into: Samples, timeout_us: int) -> int:
         self._buffers[0], self._flags.value = into.ctypes.data, 0
         asked_s = time.monotonic()

@@ -7,17 +7,20 @@ from numpy.typing import NDArray
 
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Bools, Samples, Singles
+from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.radios.base import Block, Radio, Traits
 from sdr_sense.radios.sim import kernels
+from sdr_sense.radios.sim.mac import SimulatedMac
 from sdr_sense.radios.sim.rig import Rig
 from sdr_sense.radios.sim.scene import Scene, Source, subkey
-from sdr_sense.settings.schema import RigSettings
+from sdr_sense.settings.schema import RigSettings, SimSettings
 from sdr_sense.settings.units import from_db
 
 _DAC_BITS = 15
 MIXER_GAIN_DB = 18.0
 MAX_MIXER_CHANNELS = 512
 """The survey of so many takes minutes, and its time grows with the cube of their number."""
+_MOMENTS = 512  # in an interval, at which the truth is looked up
 _CHUNK = 1 << 18  # samples rendered at once
 
 
@@ -42,7 +45,7 @@ class SimRadio(Radio):
         self._tx_rate_hz = 0.0
         self._tx_gain_db = 0.0
         self._lo: Singles | None = None
-        self._present_s = 0.0
+        self._heard_until_s = 0.0
         self._noise_key = subkey(scene.seed, 4)
 
     def connect(self, scene: Scene) -> None:
@@ -61,7 +64,17 @@ class SimRadio(Radio):
         self.put_on_input([Source(center_hz, 0.0, self.scene.noise_per_hz * from_db(over_noise_db_hz), "carrier")])
 
     def truly_busy(self, seq: int) -> Bools:
-        return self.scene.active(seq)
+        """Those whose users transmit at any moment of it."""
+        if all(source.traffic is None for source in self.scene.sources[:1]):
+            return self.scene.active(seq)
+        times_s = (seq + (np.arange(_MOMENTS) + 0.5) / _MOMENTS) * self.scene.epoch_s
+        return np.asarray(self.scene.on_air(seq, times_s).any(axis=1))
+
+    def add_mac(self, settings: SimSettings, plan: ChannelPlan) -> None:
+        """Put a transmitter beside the receiver."""
+        self.mac = SimulatedMac(
+            settings, plan, self.scene.noise_per_hz, self._heard.guests, lambda: self._heard_until_s
+        )
 
     def describe_wait(self) -> str:
         return f"{super().describe_wait()} The simulator is slow with many --channels or a long --interval."
@@ -104,16 +117,14 @@ class SimRadio(Radio):
 
     def receive(self, count: int, not_before_s: float) -> Block:
         first = round(not_before_s * self.sample_rate_hz)
+        if self.clock.end_s:
+            self._heard_until_s = max(self._heard_until_s, (first + count) / self.sample_rate_hz)
         samples = self.codes(first, count).astype(np.float32) / np.float32(self._full_scale)
         return Block(samples.view(np.complex64), first / self.sample_rate_hz)
 
     def look(self, count: int, time_s: float = 0.0) -> Block:
         """A simulation has a past, so a survey sees none of what is to come."""
-        return super().look(count, self._present_s - time_s - count / self.sample_rate_hz)
-
-    def begin(self, seq: int) -> None:
-        super().begin(seq)
-        self._present_s = (seq + 1) * self.clock.interval_s
+        return super().look(count, self.clock.end_s - time_s - count / self.sample_rate_hz)
 
     def codes(self, first: int, count: int) -> NDArray[np.int16]:
         """The ADC's output from sample ``first`` on, as interleaved I and Q."""

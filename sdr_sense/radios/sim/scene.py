@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdr_sense.errors import InputError
-from sdr_sense.jit import Bools, Singles
+from sdr_sense.jit import Bools, Floats, Singles
 from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.radios.sim import kernels
+from sdr_sense.radios.sim.traffic import Traffic
 from sdr_sense.settings.schema import SimSettings, Waveform
 from sdr_sense.settings.units import from_db
 
+_DEFAULT_PERIODS_S = {"frames": 0.01, "packets": 0.5, "fading": 0.1}
 _KINDS = {"noise": kernels.NOISE, "single-carrier": kernels.SINGLE_CARRIER, "ofdm": kernels.OFDM}
 _ONE = 1 << 32
 
@@ -41,6 +43,7 @@ class Source:
     persistence: float = 1.0
     start_s: float = -math.inf
     stop_s: float = math.inf
+    traffic: Traffic | None = None
 
     def is_white_across(self, center_hz: float, rate_hz: float) -> bool:
         """Whether it is noise that lies flat over all of a band, so that it can be rendered at that band's rate."""
@@ -53,6 +56,8 @@ class Scene:
 
     def __init__(self, sources: Sequence[Source], noise_per_hz: float, epoch_s: float, seed: int) -> None:
         self.sources = list(sources)
+        self.guests: list[Source] = []
+        """Transmissions that are added as the run goes."""
         self.noise_per_hz = noise_per_hz
         self.epoch_s = epoch_s
         self.seed = seed
@@ -68,6 +73,14 @@ class Scene:
         """Which sources' chains are on in an epoch."""
         return kernels.markov_states(*self._chains, epoch).astype(np.bool_)
 
+    def on_air(self, epoch: int, times_s: Floats) -> Bools:
+        """For each source, whether it transmits at each of some rising times in an epoch."""
+        on = np.repeat(self.active(epoch)[:, None], len(times_s), axis=1)
+        for row, source, key in zip(on, self.sources, self._keys, strict=True):
+            if source.traffic is not None and row[0]:
+                row[:] = source.traffic.is_on(key, times_s)
+        return on
+
     def render(self, center_hz: float, rate_hz: float, first: int, count: int) -> Singles:
         """Samples ``first`` onward of the band around a frequency. Sources that would alias are left out."""
         out = np.zeros(2 * count, np.float32)
@@ -76,17 +89,32 @@ class Scene:
         for epoch in range(math.floor((first - 1) / per_epoch), math.floor((first + count) / per_epoch) + 1):
             begin, end = max(first, round(epoch * per_epoch)), min(first + count, round((epoch + 1) * per_epoch))
             for index in np.flatnonzero(self.active(epoch)).tolist() if begin < end else ():
-                source = self.sources[index]
-                low, high = round(max(begin, source.start_s * rate_hz)), round(min(end, source.stop_s * rate_hz))
-                if low >= high:
-                    continue
-                span = out[2 * (low - first) : 2 * (high - first)]
-                if source.is_white_across(center_hz, rate_hz):
-                    power = source.power * rate_hz * (1 + kernels.ROLLOFF) / source.width_hz
-                    kernels.add_noise(span, self._keys[index], low, _amplitude(power), kernels.GAUSSIAN)
-                elif abs(source.center_hz - center_hz) + source.width_hz / 2 <= rate_hz / 2:
-                    _add_source(span, source, self._keys[index], center_hz, rate_hz, low)
+                _add_within(out, self.sources[index], self._keys[index], center_hz, rate_hz, first, (begin, end))
+        for guest in self.guests:
+            key = subkey(self.seed, 6, round(guest.center_hz))
+            _add_within(out, guest, key, center_hz, rate_hz, first, (first, first + count))
         return out
+
+
+def _add_within(
+    out: Singles, source: Source, key: int, center_hz: float, rate_hz: float, first: int, limits: tuple[int, int]
+) -> None:
+    low, high = round(max(limits[0], source.start_s * rate_hz)), round(min(limits[1], source.stop_s * rate_hz))
+    if low >= high:
+        return
+    span = signal = out[2 * (low - first) : 2 * (high - first)]
+    if source.traffic is not None:
+        envelope = source.traffic.envelope(key, np.arange(low, high) / rate_hz)
+        if not envelope.any():
+            return
+        signal = np.zeros_like(span)
+    if source.is_white_across(center_hz, rate_hz):
+        power = source.power * rate_hz * (1 + kernels.ROLLOFF) / source.width_hz
+        kernels.add_noise(signal, key, low, _amplitude(power), kernels.GAUSSIAN)
+    elif abs(source.center_hz - center_hz) + source.width_hz / 2 <= rate_hz / 2:
+        _add_source(signal, source, key, center_hz, rate_hz, low)
+    if source.traffic is not None:
+        span += (signal.view(np.complex64) * envelope).view(np.float32)
 
 
 def _amplitude(power: float) -> np.float32:
@@ -115,7 +143,11 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
                 f"sim.always_busy or sim.always_idle names channel {channel}, but the last is {band.channels - 1}"
             )
     weakest_db, strongest_db = settings.snr_db or (min_snr_db, min_snr_db + 15)
-    noise_dbfs = min(-48.0, -18 - strongest_db) if settings.noise_dbfs is None else settings.noise_dbfs
+    loudest_db = strongest_db if settings.mac == "none" else max(strongest_db, settings.mac_snr_db)
+    traffic = None
+    if settings.traffic != "intervals":
+        traffic = Traffic(settings.traffic, settings.burst_s, settings.period_s or _DEFAULT_PERIODS_S[settings.traffic])
+    noise_dbfs = min(-48.0, -18 - loudest_db) if settings.noise_dbfs is None else settings.noise_dbfs
     channel_noise = from_db(noise_dbfs) / band.channels
     idle = dict.fromkeys(settings.always_busy, 0.0) | dict.fromkeys(settings.always_idle, 1.0)
     sources = [
@@ -125,7 +157,8 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
             channel_noise * from_db(weakest_db + (strongest_db - weakest_db) * uniform(seed, 3, i)),
             settings.waveforms[i % len(settings.waveforms)],
             idle.get(i, settings.idle_probability),
-            settings.persistence,
+            settings.persistence if traffic is None else 1.0,
+            traffic=traffic,
         )
         for i, center_hz in enumerate(band.centers_hz.tolist())
     ]

@@ -30,7 +30,7 @@ def test_signals_are_not_called_idle_and_empty_channels_are_found(emulators, kin
     signals = missed = empty = found = 0
     with sensor_for(*emulator.options(front_end, band, interval), *more) as sensor:
         assert front_end != "filterbank" or len(sensor.front_end.windows) > 2
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         for step in range(INTERVALS // 2 if case == "television" else INTERVALS):
             seen = until(decisions, judged, most=20)
             signals += len(busy) * len(seen)

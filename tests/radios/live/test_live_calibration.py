@@ -14,7 +14,7 @@ SHORT = ["--set", "calibration.signal_s=1"]
 def run_calibrated(emulator, front_end, path):
     emulator.occupy([2])
     with sensor_for(*emulator.options(front_end), "--calibration", path) as sensor:
-        decisions = until(sensor.messages(), lambda decision: judged(decision) and len(decision.idle) >= 4)
+        decisions = until(sensor.decisions(), lambda decision: judged(decision) and len(decision.idle) >= 4)
     assert not any(2 in decision.idle or "uncalibrated" in decision.flags for decision in decisions)
 
 

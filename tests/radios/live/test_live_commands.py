@@ -25,9 +25,9 @@ from sdr_sense.model.channels import ChannelPlan
 def test_a_live_recording_replays_with_the_same_decisions(emulator, tmp_path, front_end, band, more):
     emulator.occupy([1], band)
     with sensor_for(*emulator.options(front_end, band), *more, "--record", tmp_path / "live") as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         live = until(decisions, lambda decision: decision.idle)
-        emulator.fault("error")
+        emulator.fault("error", count=2)  # the first may strike after the decision
         live += until(decisions, lambda decision: "fault" in decision.flags)
         live += until(decisions, lambda decision: decision.idle) + until(decisions, judged)
         next(decisions)  # an interval is on record once the next has been asked for
@@ -44,7 +44,7 @@ def test_an_interval_that_cannot_be_met_says_what_can(emulator, front_end):
     for attempt in range(3):  # the radio is timed anew at each start, and this machine's speed varies
         try:
             with sensor_for(*emulator.options(front_end, band, advised)) as sensor:
-                assert until(sensor.messages(), lambda decision: decision.idle, most=500)
+                assert until(sensor.decisions(), lambda decision: decision.idle, most=500)
             return
         except InputError as again:
             assert attempt < 2
@@ -56,7 +56,7 @@ def test_a_profile_runs_on_its_emulator(emulators, profile, radio):
     emulator = emulators(*radio.split())
     emulator.send("air", wiring="mixer" if "mixer" in profile else "antenna")
     with sensor_for(EMULATORS.parent / f"{profile}.toml", "--radio", emulator.device) as sensor:
-        assert until(sensor.messages(), lambda decision: decision.idle)
+        assert until(sensor.decisions(), lambda decision: decision.idle)
 
 
 def test_doctor_passes_a_sound_radio_and_never_transmits(emulator):

@@ -80,7 +80,7 @@ def test_an_outage_between_long_intervals_is_reported_before_the_next(emulator):
 
 def test_no_old_samples_are_handed_out_after_an_unplug(emulator):
     with sensor_for(*emulator.options(interval="100ms")) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         until(decisions, lambda decision: decision.idle)
         time.sleep(0.1)  # the queues fill with an empty band
         emulator.kill()
@@ -97,7 +97,7 @@ def test_an_error_from_the_radio_costs_some_intervals_and_no_more(emulators, kin
     emulator = emulators(kind)
     emulator.occupy([2])
     with sensor_for(*emulator.options(interval="100ms")) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         until(decisions, judged)
         emulator.fault(fault)
         assert set(until(decisions, lambda decision: "fault" in decision.flags, most=3)[-1].states) == {"?"}
@@ -108,7 +108,7 @@ def test_an_error_from_the_radio_costs_some_intervals_and_no_more(emulators, kin
 
 def test_clipping_is_reported_and_passes(emulator):
     with sensor_for(*emulator.options(interval="100ms")) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         emulator.occupy([2], snr_db=70)
         assert not until(decisions, lambda decision: "clipped" in decision.flags)[-1].idle
         emulator.occupy([])

@@ -119,7 +119,7 @@ def test_a_tests_tones_are_whole_cycles_within_full_scale(emulator):
     """analogdevicesinc/pyadi-iio 640, for the waveforms of a run."""
     band = ChannelPlan.even(915e6, 4, 50e3)
     with sensor_for(*emulator.options("analog", band)) as sensor:
-        until(sensor.messages(), lambda decision: decision.idle)
+        until(sensor.decisions(), lambda decision: decision.idle)
         wire, rate_hz = emulator.wire(), emulator.state()["tx_rate_hz"]
     assert 0.1 < np.abs(wire).max() <= 0.91
     window = np.hanning(len(wire)) if emulator.kind == "soapy" else 1  # only the Pluto is given one whole cycle
@@ -134,7 +134,7 @@ def test_a_fixed_scene_gives_the_same_sweep_every_time(pluto):
     pluto.occupy(busy, band)
     for gain_db in (40, 55):
         with sensor_for(*pluto.options(band=band), "--sample-rate", "1M", "--gain", gain_db) as sensor:
-            decisions = sensor.messages()
+            decisions = sensor.decisions()
             for _ in range(3):
                 states = until(decisions, judged)[-1].states
                 assert "I" in states
@@ -160,7 +160,7 @@ def test_automatic_gain_is_left_so_that_power_follows_gain(emulator):
 def test_lost_samples_are_reported(pluto, fault, flag):
     """analogdevicesinc/gr-iio 34."""
     with sensor_for(*pluto.options("digital", interval="150ms"), "--set", "sensing.slots=6") as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         until(decisions, lambda decision: decision.idle)
         pluto.fault(fault, -1)
         assert not until(decisions, lambda decision: flag in decision.flags)[-1].idle
@@ -202,5 +202,5 @@ def test_a_signal_occupies_its_own_channel_and_not_its_mirror(emulator, front_en
     emulator.occupy([6], snr_db=25)
     around_dc = ["--sample-rate", "1M", "--set", f"radio.tuned_hz={BAND.center_hz}", "--policy", "direct"]
     with sensor_for(*emulator.options(front_end, interval="100ms"), *around_dc) as sensor:
-        seen = until(sensor.messages(), lambda decision: decision.states[1] == "I" and decision.states[6] == "B")
+        seen = until(sensor.decisions(), lambda decision: decision.states[1] == "I" and decision.states[6] == "B")
     assert not any(decision.states[1] == "B" or decision.states[6] == "I" for decision in seen)

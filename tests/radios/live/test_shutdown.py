@@ -26,7 +26,7 @@ from sdr_sense.cli.parser import build_parser
 
 def main():
     with Engine(open_source(settings_layers(build_parser().parse_args()))) as sensor:
-        for decision in sensor.messages():
+        for decision in sensor.decisions():
             print("{}", flush=True)
             raise ZeroDivisionError
 main()
@@ -87,7 +87,7 @@ def test_an_interrupt_inside_a_read_leaves_nothing_open(emulator):
 @pytest.mark.parametrize("front_end", ["filterbank", "digital"])
 def test_a_receive_only_run_never_transmits(emulator, front_end):
     with sensor_for(*emulator.options(front_end, interval="100ms")) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         until(decisions, lambda decision: decision.idle)
         assert not emulator.state()["tx_on"]  # a Pluto starts with its TX LO powered
         emulator.fault("error")

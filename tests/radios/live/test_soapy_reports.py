@@ -27,7 +27,7 @@ def has_idle(decision):
 def test_endless_time_outs_after_an_overflow_are_cured(soapy):
     """pothosware/SoapyUHD 42."""
     with sensor_for(*soapy.options(interval="100ms")) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         until(decisions, has_idle)
         soapy.fault("hang_after_overflow")
         soapy.fault("overflow")
@@ -43,7 +43,7 @@ def test_isolated_time_outs_are_survived_from_the_first_read_on(soapy):
     soapy.fault("timeout", 3)
     soapy.occupy([2])
     with sensor_for(*soapy.options(interval="100ms")) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         for count in (1, 2, 5):
             soapy.fault("timeout", count)
             assert until(decisions, judged)[-1].states == "IIBIIIII"
@@ -55,7 +55,7 @@ def test_isolated_time_outs_are_survived_from_the_first_read_on(soapy):
 def test_a_gap_in_a_measurement_discards_it_and_sensing_goes_on(soapy, fault):
     """rtl-airband/RTLSDR-Airband 247."""
     with sensor_for(*soapy.options("digital"), "--set", "sensing.slots=4") as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         until(decisions, has_idle)
         soapy.send("fault", kind=fault, count=-1, every=8)
         assert not until(decisions, lambda decision: "overflow" in decision.flags)[-1].idle
@@ -81,7 +81,7 @@ def test_an_overflow_at_every_hop_gives_no_nan_and_no_false_idle(soapy):
     soapy.occupy([1, 9], HOPPING)
     soapy.fault("overflow_on_tune", -1)
     with sensor_for(*soapy.options(band=HOPPING), "--sample-rate", "1M") as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         seen = until(decisions, has_idle) + until(decisions, has_idle)
         soapy.fault("overflow", -1)
         starved = until(decisions, lambda decision: "fault" in decision.flags, most=10)
@@ -98,7 +98,7 @@ def test_no_channel_is_misjudged_for_lying_at_an_edge_or_at_dc(emulators, radio)
     """xmikos/qspectrumanalyzer 43."""
     emulator = emulators(*radio.split())
     with sensor_for(*emulator.options(band=HOPPING, interval="300ms"), "--sample-rate", "1M") as sensor:
-        decisions, energies = sensor.messages(), {}
+        decisions, energies = sensor.decisions(), {}
         while len(energies) < HOPPING.channels:
             decision = until(decisions, judged)[-1]
             energies |= {test.channels[0]: test.energy for test in decision.tests}
@@ -142,7 +142,7 @@ def test_a_coerced_rate_is_read_back_and_the_grid_built_on_it(soapy):
     soapy.occupy([7], band)
     with sensor_for(*soapy.options(band=band), "--sample-rate", "2.4M") as sensor:
         assert sensor.source.radio.sample_rate_hz == soapy.state()["rate_hz"] == 32e6 / 13
-        assert until(sensor.messages(), judged)[-1].states == "IIIIIIIB"
+        assert until(sensor.decisions(), judged)[-1].states == "IIIIIIIB"
 
 
 @pytest.mark.parametrize("radio", ["pluto ad9364", "soapy b200"])
@@ -151,7 +151,7 @@ def test_frequencies_beyond_32_bits_pass_through(emulators, radio):
     emulator, band = emulators(*radio.split()), ChannelPlan.even(5.8e9, 8, 50e3)
     emulator.occupy([5], band)
     with sensor_for(*emulator.options(band=band, interval="100ms"), "--center", "5.8GHz") as sensor:
-        decision = until(sensor.messages(), judged)[-1]
+        decision = until(sensor.decisions(), judged)[-1]
     assert emulator.state()["center_hz"] == pytest.approx(5.8e9, abs=1e6)
     assert (decision.states, decision.center_hz(5)) == ("IIIIIBII", 5_800_075_000)
 
@@ -174,7 +174,7 @@ def test_a_radio_that_throws_at_automatic_gain_starts(emulators):
     usrp = emulators("soapy", "x300")
     usrp.occupy([3])
     with sensor_for(*usrp.options(interval="100ms")) as sensor:
-        assert until(sensor.messages(), judged)[-1].states == "IIIBIIII"
+        assert until(sensor.decisions(), judged)[-1].states == "IIIBIIII"
 
 
 def test_a_missing_library_gives_the_command_that_installs_it(soapy, tmp_path):

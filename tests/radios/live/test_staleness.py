@@ -72,7 +72,7 @@ def test_the_first_samples_after_a_change_of_tones_are_folded_by_the_new_ones(em
 )
 def test_a_channel_taken_while_the_sensor_paused_is_not_idle(emulator, front_end, band, more):
     with sensor_for(*emulator.options(front_end, band), *more) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         for pause_s in (0.0, 0.35):
             emulator.occupy([], band)
             channel = until(decisions, lambda decision: decision.idle)[-1].idle[0]

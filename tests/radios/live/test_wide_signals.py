@@ -27,7 +27,7 @@ def test_it_is_never_idle_and_the_band_is_found_once_it_has_gone(emulator, caplo
     options = emulator.options(front_end, band, interval)
     emulator.send("air", sources=[wide(915e6)])
     with sensor_for(*options, *more) as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         seen = list(islice(decisions, 9))
         assert not any(decision.idle for decision in seen)
         assert any("floor_doubtful" in decision.flags for decision in seen)
@@ -44,7 +44,7 @@ def test_it_gets_out_from_under_100_mhz_of_adjoining_carriers(pluto, offset_hz):
 
 def test_a_change_of_the_noise_everywhere_is_accepted_and_replays_alike(pluto, tmp_path):
     with sensor_for(*pluto.options(interval="50ms"), "--min-snr", 6, "--record", tmp_path / "a") as sensor:
-        decisions = sensor.messages()
+        decisions = sensor.decisions()
         live = until(decisions, lambda decision: decision.idle)
         pluto.send("air", noise_db=8)
         live += until(decisions, lambda decision: "noise_jump" in decision.flags)

@@ -1,0 +1,195 @@
+"""Every channel's power in every segment of a stream.
+
+    P[s, c] = sum_k B[c, k] |sum_n w[n] x[s L / 2 + n] exp(-2 pi i k n / L)|^2 / sum w^2
+
+with a Hann window w, so that half-overlapping segments weigh every sample. Row c of B averages the bins of channel c.
+White noise of power p reads p. The window smears a strong signal into the edge bins of the next channel, so each edge
+counts only for what it has beyond a hundredth of that neighbour's core, which is all of it but the edges.
+"""
+
+import math
+
+import numpy as np
+
+from sdr_sense.dsp.fft import POINT, aligned, passes, radix_4
+from sdr_sense.dsp.lanes import LANES, columns, load, positive, splat, store
+from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
+
+SMALLEST_SIZE = 32
+_EDGE_BINS, _FEWEST_BINS = 1.0, 5.0  # a bin this near the boundary is an edge, in a channel with room for a core
+_SMEAR = 0.01  # a neighbour that fills 80% of its channel puts a tenth of this into an edge, on average
+_LOWER, _CORE, _UPPER = range(3)
+_PARTS = 3
+
+
+class ChannelPowers:
+    """For segments whose length is a power of two. Offsets and widths are in units of the sample rate.
+
+    With ``even_bins`` the two halves of a segment are added before the transform, which gives every second bin for
+    half the work. Noise reads the same, but a carrier from 1.8 dB low to 1.2 dB high.
+    """
+
+    def __init__(self, size: int, offsets: Floats, widths: Floats, even_bins: bool = False) -> None:
+        self.size, self.hop = size, size // 2
+        self._spacing = 2 if even_bins else 1
+        points = size // self._spacing
+        window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+        self._window = (window / np.linalg.norm(window)).astype(np.float32)
+        self._roots = np.exp(-2j * np.pi * np.arange(points) / points).astype(np.complex64)
+        bins, weights, parts = [], [], []
+        for channel, (offset, width) in enumerate(zip(offsets.tolist(), widths.tolist(), strict=True)):
+            low = (offset - width / 2) * points + 0.5  # bin k spans k to k + 1
+            high = low + width * points
+            covered = np.arange(math.floor(low), math.ceil(high))
+            bins.append(covered % points)
+            weights.append((np.minimum(covered + 1, high) - np.maximum(covered, low)) / (high - low))
+            edge = _EDGE_BINS / self._spacing if width * size >= _FEWEST_BINS else -math.inf
+            part = np.where(covered + 0.5 < low + edge, _LOWER, np.where(covered + 0.5 > high - edge, _UPPER, _CORE))
+            parts.append(_PARTS * channel + part)
+        self._bins, self._weights = np.concatenate(bins), np.concatenate(weights).astype(np.float32)
+        self._channels, self._parts = len(bins), np.concatenate(parts)
+        self._ends = np.cumsum(np.bincount(self._parts, minlength=_PARTS * self._channels))
+        self._sums = aligned(_PARTS * (self._channels + 2) * LANES)
+        self._sums[:] = 0  # it has an empty channel beyond each end
+        self._places = np.argsort(passes(points)[1])[self._bins] * POINT
+        self._points = aligned(points * POINT)
+        self._spare = np.zeros((LANES + 1) * self.hop, np.complex64)
+
+    @property
+    def independent_samples(self) -> float:
+        """The Gamma shape of white noise in the narrowest channel of one segment."""
+        bins = float(np.diff(self._ends[_UPPER::_PARTS], prepend=0).min()) - 1
+        correlated_bins = self.size * float(np.sum(self._window.astype(np.float64) ** 4))
+        return max(1.0, bins / max(1.0, correlated_bins / self._spacing))
+
+    def segments_in(self, samples: int) -> int:
+        return max(0, samples // self.hop - 1)
+
+    def powers(self, samples: Samples, segments: int) -> Singles:
+        """P as [batch, channel, lane], where segment s is lane s % 8 of batch s // 8. Further lanes mean nothing."""
+        if segments > self.segments_in(len(samples)):
+            raise ValueError("too few samples for these segments")
+        out = np.empty((-(-segments // LANES), self._channels, LANES), np.float32)
+        tables = self._window, self._roots, self._places, self._weights, self._ends, self._points, self._sums
+        whole, rest = divmod(segments, LANES)
+        if whole:
+            _powers(samples.view(np.float32), *tables, out[:whole])
+        if rest:
+            tail = samples[whole * LANES * self.hop : (segments + 1) * self.hop]
+            self._spare[: len(tail)] = tail
+            _powers(self._spare.view(np.float32), *tables, out[whole:])
+        return out
+
+    def powers_reference(self, samples: Samples, segments: int) -> Floats:
+        """The same as [segment, channel], written plainly."""
+        pieces = np.lib.stride_tricks.sliding_window_view(samples, self.size)[:: self.hop][:segments]
+        spectra = np.abs(np.fft.fft(pieces.astype(complex) * self._window)[:, :: self._spacing]) ** 2
+        sums = (spectra[:, self._bins] * self._weights) @ np.eye(len(self._ends))[self._parts]
+        lower, core, upper = (sums[:, part::_PARTS] for part in range(_PARTS))
+        smear = _SMEAR * np.pad(core, [(0, 0), (1, 1)])
+        return np.asarray(core + np.maximum(lower - smear[:, :-2], 0) + np.maximum(upper - smear[:, 2:], 0))
+
+
+@fast_kernel
+def _powers(
+    x: Singles,
+    window: Singles,
+    roots: Samples,
+    places: Ints,
+    weights: Singles,
+    ends: Ints,
+    points: Singles,
+    sums: Singles,
+    out: Singles,
+) -> None:
+    size = len(roots)
+    for batch in range(len(out)):
+        if size == len(window):
+            _into_lanes(x, batch * LANES * len(window), window, points)
+        else:
+            _halves_into_lanes(x, batch * LANES * len(window), window, points)
+        length = size
+        while length > 4:
+            radix_4(points, roots, length)
+            length //= 4
+        if length == 4:
+            _last_pass_4(points, size)
+        else:
+            _last_pass_2(points, size)
+        term = 0
+        for part in range(len(ends)):
+            total = splat(np.float32(0))
+            while term < ends[part]:
+                total = total + splat(weights[np.uint64(term)]) * load(points, places[np.uint64(term)])
+                term += 1
+            store(sums, (_PARTS + part) * LANES, total)
+        _join_parts(sums, out[batch])
+
+
+@fast_kernel
+def _join_parts(sums: Singles, out: Singles) -> None:
+    smear, apart = splat(np.float32(_SMEAR)), _PARTS * LANES
+    for channel in range(len(out)):
+        core = (channel + 1) * apart + _CORE * LANES
+        lower = positive(load(sums, core - LANES) - smear * load(sums, core - apart))
+        upper = positive(load(sums, core + LANES) - smear * load(sums, core + apart))
+        store(out, channel * LANES, load(sums, core) + lower + upper)
+
+
+@fast_kernel
+def _into_lanes(x: Singles, first: int, window: Singles, points: Singles) -> None:
+    """Window eight segments. In interleaved samples a hop is as many numbers as a segment has points."""
+    for n in range(0, len(window), 4):
+        values = columns(x, first + 2 * n, len(window))
+        w0, w1, w2, w3 = (
+            window[np.uint64(n)],
+            window[np.uint64(n + 1)],
+            window[np.uint64(n + 2)],
+            window[np.uint64(n + 3)],
+        )
+        for k, weight, re, im in (
+            (n, w0, values[0], values[1]),
+            (n + 1, w1, values[2], values[3]),
+            (n + 2, w2, values[4], values[5]),
+            (n + 3, w3, values[6], values[7]),
+        ):
+            store(points, k * POINT, splat(weight) * re)
+            store(points, k * POINT + LANES, splat(weight) * im)
+
+
+@fast_kernel
+def _halves_into_lanes(x: Singles, first: int, window: Singles, points: Singles) -> None:
+    """The same, with the second half of each segment added to its first."""
+    half = len(window) // 2
+    for n in range(0, half, 4):
+        early, late = columns(x, first + 2 * n, len(window)), columns(x, first + 2 * (half + n), len(window))
+        for k, early_re, early_im, late_re, late_im in (
+            (n, early[0], early[1], late[0], late[1]),
+            (n + 1, early[2], early[3], late[2], late[3]),
+            (n + 2, early[4], early[5], late[4], late[5]),
+            (n + 3, early[6], early[7], late[6], late[7]),
+        ):
+            rising, falling = splat(window[np.uint64(k)]), splat(window[np.uint64(half + k)])
+            store(points, k * POINT, rising * early_re + falling * late_re)
+            store(points, k * POINT + LANES, rising * early_im + falling * late_im)
+
+
+@fast_kernel
+def _last_pass_4(points: Singles, size: int) -> None:
+    """It needs no twiddles, and leaves each point's power in place of its real parts."""
+    for a in range(0, size * POINT, 4 * POINT):
+        b, c, d = a + POINT, a + 2 * POINT, a + 3 * POINT
+        ar, ai, br, bi = load(points, a), load(points, a + LANES), load(points, b), load(points, b + LANES)
+        cr, ci, dr, di = load(points, c), load(points, c + LANES), load(points, d), load(points, d + LANES)
+        pr, pi, mr, mi, qr, qi, nr, ni = ar + cr, ai + ci, ar - cr, ai - ci, br + dr, bi + di, br - dr, bi - di
+        for at, re, im in ((a, pr + qr, pi + qi), (b, mr + ni, mi - nr), (c, pr - qr, pi - qi), (d, mr - ni, mi + nr)):
+            store(points, at, re * re + im * im)
+
+
+@fast_kernel
+def _last_pass_2(points: Singles, size: int) -> None:
+    for a in range(0, size * POINT, 2 * POINT):
+        b = a + POINT
+        ar, ai, br, bi = load(points, a), load(points, a + LANES), load(points, b), load(points, b + LANES)
+        for at, re, im in ((a, ar + br, ai + bi), (b, ar - br, ai - bi)):
+            store(points, at, re * re + im * im)

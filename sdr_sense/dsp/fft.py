@@ -1,0 +1,84 @@
+"""Passes of an FFT that transforms eight segments at once.
+
+Each vector lane holds another segment, so the transform is a textbook in-place decimation in frequency with no
+shuffling. Its output is in digit-reversed order. A point is eight real parts and then eight imaginary ones.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sdr_sense.dsp.lanes import LANES, load, splat, store
+from sdr_sense.jit import Ints, Samples, Singles, fast_kernel
+
+POINT = 2 * LANES
+
+
+def passes(size: int) -> tuple[Ints, Ints]:
+    """The radix of each pass, and the bin that each point holds after the last."""
+    radices, bins, rest = [], np.zeros(1, np.int64), size
+    for radix in (5, 3, 4, 2):
+        while rest % radix == 0:
+            bins = (bins[:, None] + size // rest * np.arange(radix)).ravel()
+            radices.append(radix)
+            rest //= radix
+    return np.array(radices), bins
+
+
+def aligned(count: int) -> Singles:
+    """Zeros that start on a cache line."""
+    spare = np.zeros(count + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][:count]
+
+
+@fast_kernel
+def turn(re: Any, im: Any, root: np.complex64) -> tuple[Any, Any]:
+    c, s = splat(root.real), splat(root.imag)
+    return re * c - im * s, re * s + im * c
+
+
+@fast_kernel
+def radix_4(points: Singles, roots: Samples, length: int) -> None:
+    quarter, stride = length // 4, len(roots) // length
+    step = quarter * POINT
+    for start in range(0, len(roots), length):
+        for j in range(quarter):
+            a = (start + j) * POINT
+            b, c, d = a + step, a + 2 * step, a + 3 * step
+            ar, ai, br, bi = load(points, a), load(points, a + LANES), load(points, b), load(points, b + LANES)
+            cr, ci, dr, di = load(points, c), load(points, c + LANES), load(points, d), load(points, d + LANES)
+            pr, pi, mr, mi, qr, qi, nr, ni = ar + cr, ai + ci, ar - cr, ai - ci, br + dr, bi + di, br - dr, bi - di
+            br, bi = turn(mr + ni, mi - nr, roots[np.uint64(j * stride)])
+            cr, ci = turn(pr - qr, pi - qi, roots[np.uint64(2 * j * stride)])
+            dr, di = turn(mr - ni, mi + nr, roots[np.uint64(3 * j * stride)])
+            for at, re, im in ((a, pr + qr, pi + qi), (b, br, bi), (c, cr, ci), (d, dr, di)):
+                store(points, at, re)
+                store(points, at + LANES, im)
+
+
+@fast_kernel
+def any_radix(points: Singles, roots: Samples, length: int, radix: int) -> None:
+    """Small transforms by their definition. Outputs k and radix - k share their products."""
+    part, stride, spare, unit = length // radix, len(roots) // length, len(roots) * POINT, len(roots) // radix
+    zero = splat(np.float32(0))
+    for start in range(0, len(roots), length):
+        for j in range(part):
+            at, step = (start + j) * POINT, part * POINT
+            for n in range(radix):
+                store(points, spare + n * POINT, load(points, at + n * step))
+                store(points, spare + n * POINT + LANES, load(points, at + n * step + LANES))
+            for k in range(radix // 2 + 1):
+                rc, ic, rs, is_, power = load(points, spare), load(points, spare + LANES), zero, zero, 0
+                for n in range(1, radix):
+                    power = power + k if power + k < radix else power + k - radix
+                    root = roots[np.uint64(power * unit)]
+                    re, im = load(points, spare + n * POINT), load(points, spare + n * POINT + LANES)
+                    c, s = splat(root.real), splat(root.imag)
+                    rc, ic, rs, is_ = rc + re * c, ic + im * c, rs + re * s, is_ + im * s
+                re, im = turn(rc - is_, ic + rs, roots[np.uint64(k * j * stride)])
+                store(points, at + k * step, re)
+                store(points, at + k * step + LANES, im)
+                if 0 < k < radix - k:
+                    re, im = turn(rc + is_, ic - rs, roots[np.uint64((radix - k) * j * stride)])
+                    store(points, at + (radix - k) * step, re)
+                    store(points, at + (radix - k) * step + LANES, im)

@@ -1,0 +1,64 @@
+"""What the MAC has said of its own transmissions, in samples of the stream."""
+
+import time
+from collections import deque
+
+import numpy as np
+
+from sdr_sense.jit import Bools, Ints
+from sdr_sense.model.notes import Claimed
+from sdr_sense.radios.base import Radio
+from sdr_sense.stream.claims import ClaimInbox
+from sdr_sense.stream.messages import MAX_CLAIM_S
+
+_MOST_CLAIMS = 8192  # at once; the oldest give way
+_EARLY_S, _LATE_S = 5e-3, 1e-3  # a live radio's samples are dated up to a transfer early, and a transmitter rings
+
+
+class Claims:
+    """Gathers claims from the endpoint, from a simulated MAC and from a recording. A claim covers no earlier sample."""
+
+    def __init__(self, radio: Radio, inbox: ClaimInbox | None, channels: int) -> None:
+        self._radio, self._inbox, self._channels = radio, inbox, channels
+        stored = radio.session.claims if radio.session else []
+        self._stored = deque(sorted(stored, key=lambda claim: claim.first))
+        self._table: Ints = np.empty((0, 3), np.int64)
+        self._applied: list[Claimed] = []
+
+    def current(self, examined: int) -> Ints:
+        """Rows of channel, first sample and end. ``examined`` is where the samples that were judged already end."""
+        fresh = self._gather(examined)
+        if fresh:
+            self._applied += fresh
+            self._table = np.vstack([self._table, np.array(fresh, np.int64)])[-_MOST_CLAIMS:]
+        return self._table
+
+    def within(self, first: int, end: int) -> Bools:
+        """The channels that are claimed at any of some samples."""
+        channels, firsts, ends = self._table.T
+        return np.bincount(channels[(firsts < end) & (first < ends)], minlength=self._channels) > 0
+
+    def forget_before(self, sample: int) -> None:
+        self._table = self._table[self._table[:, 2] > sample]
+
+    def take_applied(self) -> list[Claimed]:
+        applied, self._applied = self._applied, []
+        return applied
+
+    def _gather(self, examined: int) -> list[Claimed]:
+        radio, rate_hz, fresh = self._radio, self._radio.sample_rate_hz, []
+        while self._stored and self._stored[0].first < radio.clock.end_s * rate_hz:
+            fresh.append(self._stored.popleft())
+        timed = []
+        for claim in self._inbox.take() if self._inbox else ():
+            offset_s = radio.clock.now_s() - time.time_ns() / 1e9
+            start_s = max(claim.start_unix_ns / 1e9 + offset_s, examined / rate_hz)
+            end_s = min(claim.end_unix_ns / 1e9 + offset_s, examined / rate_hz + MAX_CLAIM_S)
+            if claim.channel < self._channels and start_s < end_s:
+                timed.append((claim.channel, start_s, end_s))
+        if radio.mac is not None:
+            timed = radio.mac.claims(timed)
+        for channel, start_s, end_s in timed:
+            first = max(examined, round((start_s - _EARLY_S) * rate_hz))
+            fresh.append(Claimed(channel, first, max(first, round((end_s + _LATE_S) * rate_hz))))
+        return [claim for claim in fresh if claim.channel < self._channels]

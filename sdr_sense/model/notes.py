@@ -1,0 +1,32 @@
+"""What happens in an interval that its samples do not show, and that a recording must therefore note."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta
+
+from sdr_sense.model.survey import Sighting
+
+Index = Annotated[int, Meta(ge=0, le=2**53)]
+
+
+class Gap(NamedTuple):
+    """Samples that were lost, or that the watch had no time for."""
+
+    first: Index
+    end: Index
+
+
+class Claimed(NamedTuple):
+    """The samples in which the MAC's own transmission on a channel may be heard."""
+
+    channel: Index
+    first: Index
+    end: Index
+
+
+@dataclass
+class Notes:
+    sightings: list[Sighting] = field(default_factory=list)
+    gaps: list[Gap] = field(default_factory=list)
+    claims: list[Claimed] = field(default_factory=list)

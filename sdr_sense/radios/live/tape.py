@@ -1,0 +1,89 @@
+"""A physical radio's unbroken stream, numbered in stream time. Lost samples leave their numbers out."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from sdr_sense.jit import Samples
+from sdr_sense.radios.clock import Clock
+
+
+class Tape:
+    """Keeps the recent samples, so that the tests, the watch and a recorder can all read them.
+
+    ``start`` begins a stream, and gives the ``time.monotonic()`` before which its first sample was not captured.
+    ``read`` gives its next samples, about as many as asked for, or None if some were lost. ``stop`` ends it.
+    """
+
+    def __init__(
+        self,
+        rate_hz: float,
+        clock: Clock,
+        start: Callable[[], float],
+        read: Callable[[int], Samples | None],
+        stop: Callable[[], None],
+    ) -> None:
+        self._rate_hz, self._clock = rate_hz, clock
+        self._start, self._read, self._stop = start, read, stop
+        self._pieces: deque[tuple[int, Samples]] = deque()
+        self._end = -1
+        self._next: int | None = None
+        """The number of the stream's next sample, or None while there is no stream."""
+        self._started_s = 0.0
+
+    @property
+    def age_s(self) -> float:
+        """For how long samples have been dated by counting alone."""
+        return 0.0 if self._next is None else self._clock.now_s() - self._started_s
+
+    @property
+    def end_s(self) -> float:
+        """How far it has been read."""
+        return self._end / self._rate_hz
+
+    def stop(self) -> None:
+        """End the stream. The next read starts another."""
+        if self._next is not None:
+            self._next = None
+            self._stop()
+
+    def forget_before(self, sample: int) -> None:
+        while self._pieces and self._pieces[0][0] + len(self._pieces[0][1]) <= sample:
+            self._pieces.popleft()
+
+    def fill(self, end: int) -> None:
+        """Read until the tape reaches so far. Raises RadioFault and Stopped."""
+        while self._end < end:
+            self._clock.check_stop()
+            if self._next is None:
+                self._started_s = self._start() - self._clock.zero_s
+                self._next = math.floor(self._started_s * self._rate_hz)
+                self._end += 1  # however soon it starts, a new stream does not continue the old
+            samples = self._read(max(1, end - self._next))
+            if samples is None:
+                self.stop()
+                continue
+            first, self._next = self._next, self._next + len(samples)
+            if self._next > self._end:
+                self._pieces.append((max(first, self._end), samples[max(0, self._end - first) :]))
+                self._end = self._next
+
+    def run_from(self, first: int, count: int) -> tuple[int, Samples]:
+        """Up to ``count`` consecutive samples from the first that it holds at or after ``first``, and its number."""
+        recent = []
+        for start, samples in reversed(self._pieces):
+            if start + len(samples) <= first:
+                break
+            recent.append((start, samples))
+        if not recent:
+            return first + count, np.empty(0, np.complex64)
+        first = end = max(first, recent[-1][0])
+        parts = []
+        for start, samples in reversed(recent):
+            if start > end or end == first + count:
+                break
+            parts.append(samples[end - start : first + count - start])
+            end += len(parts[-1])
+        return first, np.concatenate(parts)

@@ -1,0 +1,66 @@
+"""The watch on the emulated radios."""
+
+import pytest
+from emulated import judged
+from support import all_messages, free_endpoint, sensor_for, story
+
+from sdr_sense import Decision
+
+
+def provoke(messages, disturb, calm, reason):
+    """The messages up to a withdrawal for this reason. The radio is disturbed just after each full grant."""
+    seen = []
+    for message in messages:
+        seen.append(message)
+        assert len(seen) < 100, seen[-5:]
+        if not isinstance(message, Decision):
+            if message.reason == reason:
+                return seen
+        elif judged(message) and len(message.idle) == 8:
+            disturb()
+        else:
+            calm()
+    raise AssertionError("the run ended first")
+
+
+def test_an_arrival_and_lost_samples_are_withdrawn_and_replayed(emulator, tmp_path):
+    with sensor_for(*emulator.options(), "--watch", "--record", tmp_path / "run") as sensor:
+        messages = sensor.messages()
+        seen = provoke(messages, lambda: emulator.occupy([5]), lambda: emulator.occupy([]), "signal")
+        assert seen[-1].channels == [5]
+        seen += provoke(messages, lambda: emulator.fault("overflow"), lambda: emulator.occupy([]), "gap")
+        assert len(seen[-1].channels) == 8
+        seen += [next(messages) for _ in range(4)]
+    assert not emulator.state()["transmitted"]
+    whole = [message for message in seen if message.seq < seen[-1].seq]
+    assert story(all_messages("--radio", f"file:{tmp_path / 'run'}"))[: len(whole)] == story(whole)
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault", "reason"),
+    [
+        ("pluto", "error", "gap"),
+        ("pluto", "short", "gap"),
+        ("pluto", "zeros", "dropout"),
+        ("soapy", "error", "gap"),
+        ("soapy", "silent_gap", "gap"),
+    ],
+)
+def test_a_fault_in_mid_interval_withdraws_everything_and_passes(emulators, kind, fault, reason):
+    emulator = emulators(kind)
+    with sensor_for(*emulator.options(), "--watch") as sensor:
+        messages = sensor.messages()
+        for _ in range(2):
+            assert len(provoke(messages, lambda: emulator.fault(fault), lambda: None, reason)[-1].channels) == 8
+
+
+@pytest.mark.parametrize("claims", [False, True])
+def test_a_live_radio_watches_by_default_only_with_claims(soapy, claims):
+    with sensor_for(*soapy.options(), *["--claims", free_endpoint()] * claims) as sensor:
+        assert (sensor.front_end.unwatched is None) == claims
+
+
+def test_a_pluto_too_fast_for_its_link_says_so_and_carries_on(pluto, caplog):
+    with sensor_for(*pluto.options(), "--watch", "--sample-rate=8M", "--intervals=2") as sensor:
+        assert len(list(sensor.messages())) == 2
+    assert "There is no watch, because a Pluto's link carries" in caplog.text
