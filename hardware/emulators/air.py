@@ -37,9 +37,11 @@ class Setup:
     wiring: Wiring = "antenna"
     center_hz: float = 2.4e9
     bandwidth_hz: float = math.inf
+    steep: bool = False
     gain_db: float = 0.0
     agc: bool = True
     locked: bool = True
+    rx_powered: bool = True
     tx_center_hz: float = 2.45e9
     tx_gain_db: float = 0.0
     tx_powered: bool = True
@@ -124,7 +126,7 @@ class Air:
         first, padded = first - _SPAN // 2, count + _SPAN
         gain_db = 0.0 if setup.agc else setup.gain_db
         sent = self._sent(setup, rate_hz, first, padded) if setup.wiring == "mixer" else None
-        hears = setup.locked and (setup.wiring == "antenna" or sent is not None)
+        hears = setup.locked and setup.rx_powered and (setup.wiring == "antenna" or sent is not None)
         radio = SimRadio(setup.scene if hears else _noise_of(setup.scene), adc_bits=16)
         radio.set_sample_rate(rate_hz)
         radio.tune(setup.center_hz)
@@ -137,7 +139,9 @@ class Air:
         if setup.wiring == "cable":
             volts += self._through_cable(setup, rate_hz, first, padded) * (_amplitude(gain_db) * 2**15 / _HEADROOM)
         rolled_off = setup.wiring == "mixer" or radio._oversampling() > 1
-        taps = _passband(min(setup.bandwidth_hz / rate_hz, 10.0), rolled_off) * np.float32(_HEADROOM / 2**15)
+        taps = _passband(min(setup.bandwidth_hz / rate_hz, 10.0), rolled_off, setup.steep) * np.float32(
+            _HEADROOM / 2**15
+        )
         volts = kernels.decimate(volts, taps, 1, count)
         volts.view(np.complex64)[:] += np.complex64(_DC * _amplitude(gain_db))
         if setup.agc:
@@ -177,10 +181,11 @@ def _noise_of(scene: Scene) -> Scene:
 
 
 @lru_cache(64)
-def _passband(relative_bandwidth: float, rolled_off: bool) -> Singles:
-    """A third-order analog filter, and the decimator's roll-off unless the simulator has applied it."""
+def _passband(relative_bandwidth: float, rolled_off: bool, steep: bool) -> Singles:
+    """An analog filter of order 3 or 10, and the decimator's roll-off unless the simulator has applied it."""
     frequencies = np.fft.rfftfreq(256)
-    response = (1 + (frequencies / (0.7 * relative_bandwidth)) ** 6) ** -0.5
+    corner, order = (0.5, 10) if steep else (0.7, 3)
+    response = (1 + (frequencies / (corner * relative_bandwidth)) ** (2 * order)) ** -0.5
     if not rolled_off:
         response *= np.abs(np.fft.rfft(kernels.decimator(1), 256))
     return np.roll(np.fft.irfft(response), _SPAN // 2)[:_SPAN].astype(np.float32)

@@ -26,7 +26,7 @@ _OPTIONAL = {
     (PHY, RX_PATH): "sampling_frequency_available rf_bandwidth_available gain_control_mode_available "
     "hardwaregain_available",
     (PHY, TX_PATH): "sampling_frequency sampling_frequency_available rf_bandwidth_available hardwaregain_available",
-    (PHY, RX_LO): "frequency_available",
+    (PHY, RX_LO): "frequency_available powerdown",
     (PHY, TX_LO): "frequency_available",
     (RX, RX_PATH): "sampling_frequency sampling_frequency_available",
     (TX, TX_PATH): "sampling_frequency sampling_frequency_available",

@@ -94,7 +94,7 @@ class Pluto(Device):
             case "frequency_available":
                 return "[{} 1 {}]".format(*self._tuning_range_hz(place))
             case "powerdown":
-                return str(int(not setup.tx_powered))
+                return str(int(not (setup.rx_powered if place == RX_LO else setup.tx_powered)))
             case "voltage_filter_fir_en":
                 return str(int(self._fir_on))
             case "filter_fir_config":
@@ -137,6 +137,8 @@ class Pluto(Device):
                 self._set_gain(place, float(text.removesuffix("dB")))
             case "frequency":
                 self._tune(place, _within(int(text), *self._tuning_range_hz(place)) // 4 * 4)
+            case "powerdown" if place == RX_LO:
+                self.air.change(rx_powered=not int(text))
             case "powerdown":
                 self.counters["tx_power_ups"] += not int(text) and not self.air.setup.tx_powered
                 self.air.change(tx_powered=not int(text))

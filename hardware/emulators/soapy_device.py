@@ -11,19 +11,22 @@ from sdr_sense.radios.sim.scene import Scene
 
 TX, RX = 0, 1
 _RECALIBRATION_S = 0.05
+_STAGES_DB = {"LNA": 40.0, "AMP": 14.0, "VGA": 62.0}
 
 
 class SoapyDevice(Device):
     FAULTS = (
         *("overflow", "timeout", "short", "zeros", "error", "silent_gap", "underflow"),
-        *("overflow_on_tune", "hang_after_overflow", "no_lock", "abort_on_release"),
+        *("overflow_on_tune", "hang_after_overflow", "no_lock", "abort_on_release", "never_return"),
     )
 
     def __init__(self, name: str, scene: Scene) -> None:
         self._name, self.model = name, MODELS[name]
         super().__init__(Air(scene, self.model.adc_bits))
-        self.counters.update(streams=0, bursts=0, underflows=0)
-        self.rate_hz = dict.fromkeys((TX, RX), min(1e6, self.model.rates_hz[-1][1]))
+        self.counters.update(streams=0, bursts=0, underflows=0, amplified=0)
+        self.rate_hz = dict.fromkeys((TX, RX), min(max(1e6, self.model.rates_hz[0][0]), self.model.rates_hz[-1][1]))
+        self._echoed: dict[str, float] = {}
+        self._stages_db = dict.fromkeys(_STAGES_DB, 0.0)
         self.packets = self.tx_packets = self.model.packets
         self.in_burst = self.overflow_due = False
         self._clock_hz = self.model.clock_hz
@@ -31,7 +34,7 @@ class SoapyDevice(Device):
         self._bandwidth_hz = {TX: 56e6, RX: 56e6}
         self._antenna = {TX: self.model.antennas[-1], RX: self.model.antennas[0]}
         self._calibrated_hz = 0.0
-        self.air.change(agc=self.model.has_agc, center_hz=100e6)
+        self.air.change(agc=self.model.has_agc, center_hz=100e6, steep=bool(self.model.filters_hz))
         self._set_gain(RX, 0.0)
 
     def answer(self, words: list[str]) -> object:
@@ -65,6 +68,16 @@ class SoapyDevice(Device):
             case ["rate_ranges"]:
                 ranges = [(rate, rate) for rate in model.listed_rates_hz] or model.rates_hz
                 return " ".join(f"{low} {high}" for low, high in ranges)
+            case ["stages"]:
+                return " ".join(_STAGES_DB) if model.has_amplifier else ""
+            case ["stage_range", name]:
+                return f"0 {_STAGES_DB[name]}"
+            case ["stage", name]:
+                return self._stages_db[name]
+            case ["set_stage", name, gain_db]:
+                self._stages_db[name] = float(gain_db)
+                self.counters["amplified"] += self._stages_db["AMP"] > 0
+                self._set_gain(RX, sum(self._stages_db.values()))
             case ["has_time"]:
                 return model.stamps
             case ["time"]:
@@ -83,6 +96,8 @@ class SoapyDevice(Device):
     def _answer_for(self, call: str, direction: int, value: str = "") -> object:
         model, setup = self.model, self.air.setup
         top_db = self.top_gain_db(direction)
+        if model.echoes and direction == RX and (echo := self._echo(call, value)) is not None:
+            return echo
         match call:
             case "antennas":
                 return " ".join(model.antennas if direction == RX else model.antennas[-1:])
@@ -95,6 +110,7 @@ class SoapyDevice(Device):
             case "gain":
                 return self._gain_db[direction]
             case "set_gain":
+                self.counters["amplified"] += model.has_amplifier and direction == RX and float(value) > top_db / 2
                 self._set_gain(direction, float(value))
             case "center":
                 return setup.center_hz if direction == RX else setup.tx_center_hz
@@ -108,10 +124,24 @@ class SoapyDevice(Device):
                 return self._bandwidth_hz[direction]
             case "set_bandwidth":
                 self._bandwidth_hz[direction] = min(max(float(value), 200e3), 56e6)
+                if model.filters_hz:
+                    self._bandwidth_hz[direction] = max(hz for hz in model.filters_hz if hz <= max(float(value), 200e3))
                 self.air.change(bandwidth_hz=self._bandwidth_hz[RX])
             case _:
                 raise ValueError(f"this radio has no {call} {value}")
         return ""
+
+    def _echo(self, call: str, value: str) -> object:
+        """None for a call that goes on as usual."""
+        match call:
+            case "rate" | "center":
+                return self._echoed.get(call)
+            case "set_rate":
+                self._echoed["rate"] = float(value)
+                return None if (float(value), float(value)) in self.model.rates_hz else ""
+            case "tune":
+                self._echoed["center"] = float(value)
+        return None
 
     def top_gain_db(self, direction: int) -> float:
         top_db = self.model.top_gain_db if direction == RX else self.model.top_tx_gain_db
@@ -123,7 +153,8 @@ class SoapyDevice(Device):
         top_db, step_db = self.top_gain_db(direction), self.model.gain_step_db if direction == RX else 0.25
         self._gain_db[direction] = min(max(round(gain_db / step_db) * step_db, 0.0), top_db)
         self.air.change(
-            gain_db=self._gain_db[RX] - 0.6 * self.model.top_gain_db + self.model.extra_gain_db,
+            gain_db=self.model.gain_sign * (self._gain_db[RX] - 0.6 * self.model.top_gain_db)
+            + self.model.extra_gain_db,
             tx_gain_db=self._gain_db[TX] - (self.model.top_tx_gain_db or 0.0) + 20,
         )
 

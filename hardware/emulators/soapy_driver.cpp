@@ -33,6 +33,7 @@ using Strings = std::vector<std::string>;
 
 constexpr int CALL_TIMEOUT_MS = 1000;
 constexpr int GRACE_MS = 500;  // for the server to render what the real device would already hold
+constexpr int NEVER_RETURN = -99;
 constexpr size_t SAMPLE_BYTES = sizeof(std::complex<float>);
 
 template <typename... Words>
@@ -167,6 +168,12 @@ public:
     void setGain(int d, size_t, double gain) override { ask("set_gain", d, gain); }
     double getGain(int d, size_t) const override { return number("gain", d); }
     SoapySDR::Range getGainRange(int d, size_t) const override { return ranges("gain_range", d).front(); }
+    Strings listGains(int, size_t) const override { return words(ask("stages")); }
+    void setGain(int, size_t, const std::string &name, double gain) override { ask("set_stage", name, gain); }
+    double getGain(int, size_t, const std::string &name) const override { return number("stage", name); }
+    SoapySDR::Range getGainRange(int, size_t, const std::string &name) const override {
+        return ranges("stage_range", name).front();
+    }
 
     void setFrequency(int d, size_t, double frequency, const Kwargs &) override { ask("tune", d, frequency); }
     double getFrequency(int d, size_t) const override { return number("center", d); }
@@ -263,6 +270,7 @@ private:
         s.used = 0, s.batch.code = 0;
         if (!s.link.exchange(line("read", timeoutUs), timeoutUs, s.reply)) return false;
         std::memcpy(&s.batch, s.reply.data(), sizeof s.batch);
+        while (s.batch.code == NEVER_RETURN) pause();
         return s.batch.code != 0;
     }
 

@@ -32,6 +32,22 @@ class Model:
     """How long after that the receiver is deaf."""
     restart_s: float = 0.0
     """The pause after an overflow."""
+    echoes: bool = False
+    """It reports any rate or frequency as taken. It keeps its last valid rate, and is deaf beyond its range."""
+    gain_sign: int = 1
+    """-1 if its gain is a reduction, and 0 if the gain does nothing."""
+    has_amplifier: bool = False
+    """Its gain has the stages LNA, AMP and VGA, and the overall gain switches AMP on."""
+    filters_hz: tuple[float, ...] = ()
+    """Its only analog filters, which are steep. It takes the widest that is no wider than asked."""
+    datagram: int = 0
+    """The packet that it admits to. Its queue runs empty between these, while the radio behind moves ``packet``."""
+    delay_s: float = 0.0
+    """How long samples are under way."""
+    blocks: bool = False
+    """A read waits for samples even with a time-out of zero."""
+    flushes: bool = False
+    """An overflow empties the queue, and is reported at once."""
 
 
 _DONGLE = Model(
@@ -76,6 +92,34 @@ MODELS = {
         full_duplex=False,
         has_agc=False,
         stamps=False,
+        has_amplifier=True,
     ),
+    "airspy": replace(
+        _DONGLE,
+        tuning_hz=(24e6, 1800e6),
+        rates_hz=((2.5e6, 2.5e6), (10e6, 10e6)),
+        top_gain_db=45.0,
+        adc_bits=12,
+        extra_gain_db=0.0,
+        packet=65536,
+        packets=8,
+        echoes=True,
+        flushes=True,
+    ),
+    "sdrplay": replace(
+        _DONGLE,
+        rates_hz=((2e6, 10.66e6),),
+        top_gain_db=66.0,
+        adc_bits=12,
+        extra_gain_db=-10.0,
+        packet=8192,
+        gain_sign=-1,
+        filters_hz=(200e3, 300e3, 600e3, 1.536e6, 5e6, 6e6, 7e6, 8e6),
+        flushes=True,
+    ),
+    "remote": replace(_DONGLE, packet=32768, datagram=714, delay_s=0.02, stamps=False),
+    "bladerf": Model(uhd=False, packet=4096, packets=32, blocks=True),
+    "x310-1gbe": Model(clock_hz=200e6, rates_hz=((200e6 / 1024, 25e6),), packet=364, packets=4096),
+    "deaf": Model(gain_sign=0),
     "sound-card": replace(_DONGLE, tuning_hz=(0, 6e9), clock_hz=96e3, rates_hz=((48e3, 96e3),), packet=1024),
 }

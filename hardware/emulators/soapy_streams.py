@@ -15,6 +15,8 @@ _BURST_ENDED, _HAS_TIME = 0, 4
 _HEADER = struct.Struct("=iiqd")
 _BATCH_SAMPLES = 1 << 14
 _TX_FIFO_SAMPLES = 1 << 15  # in the radio, after the host's packets
+_BLOCKING_S = 0.1
+_NEVER_RETURN = -99  # the driver module hangs when it reads this
 _TRANSPORT_S = 3e-4
 
 
@@ -25,6 +27,8 @@ class RxStream:
         self._device, self._air, model = device, device.air, device.model
         self.packet = model.packet if model.uhd else transfer_bytes // 2 or model.packet
         self._capacity = self.packet * (device.packets if model.uhd else transfers or model.packets)
+        self._transfer, self.packet = self.packet, model.datagram or self.packet
+        self._between_datagrams = False
         self._rate_hz = device.rate_hz[RX]
         self._active = self._hung = False
         self._head = self._delivered = 0
@@ -37,17 +41,25 @@ class RxStream:
     def read(self, timeout_s: float) -> bytes:
         """The whole packets that have arrived, up to a batch. The driver module hands them out one by one."""
         device, air = self._device, self._air
+        model = device.model
+        timeout_s = max(timeout_s, _BLOCKING_S * model.blocks)
         deadline_s = air.now_s() + timeout_s
+        self._between_datagrams = bool(model.datagram) and not self._between_datagrams
+        if self._between_datagrams and not timeout_s:
+            return self._header(0)
         if not self._active or self._hung or device.fails("timeout"):
             time.sleep(timeout_s)
             return self._header(0)
+        if device.fails("never_return"):
+            return self._header(_NEVER_RETURN)
         if device.fails("error"):
             return self._header(STREAM_ERROR)
         if self._gap is None and self._arrived() - self._head > self._capacity:
-            self._gap = self._head + self._capacity
+            self._gap = self._head + self._capacity * (not model.flushes)
         if self._head == self._gap or self._rate_hz != device.rate_hz[RX] or device.overflow_due:
             return self._overflow()
-        air.sleep_until(min(deadline_s, (self._head + self.packet + 1) / self._rate_hz + _TRANSPORT_S))
+        needed = self._head + self.packet + (-(self._head + self.packet) % self._transfer if model.datagram else 0)
+        air.sleep_until(min(deadline_s, (needed + 1) / self._rate_hz + _TRANSPORT_S + model.delay_s))
         waiting = min(self._arrived(), math.inf if self._gap is None else self._gap) - self._head
         count = int(min(waiting, max(_BATCH_SAMPLES, self.packet)) // self.packet * self.packet)
         if count <= 0:
@@ -84,7 +96,9 @@ class RxStream:
         self._head = math.ceil((self._air.now_s() + after_s) * self._rate_hz)
 
     def _arrived(self) -> int:
-        return int((self._air.now_s() - _TRANSPORT_S) * self._rate_hz)
+        model = self._device.model
+        arrived = int((self._air.now_s() - _TRANSPORT_S - model.delay_s) * self._rate_hz)
+        return arrived - arrived % self._transfer if model.datagram else arrived
 
     def _header(self, code: int) -> bytes:
         model = self._device.model

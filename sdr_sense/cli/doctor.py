@@ -8,53 +8,56 @@ from statistics import median
 
 import numpy as np
 
+from sdr_sense.cli.findings import Findings, findings_saved_to
 from sdr_sense.cli.options import settings_layers
+from sdr_sense.cli.self_test import check_known_signal, check_sensing
 from sdr_sense.dsp.quality import defects
 from sdr_sense.errors import RunError
 from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.model.channels import Window
 from sdr_sense.radios.base import Radio
 from sdr_sense.radios.opening import Source, describe_libraries, open_source
-from sdr_sense.settings.reading import load_settings
-from sdr_sense.settings.units import format_hz, format_s
+from sdr_sense.settings.reading import load_settings, nest
+from sdr_sense.settings.units import format_hz, format_s, parse_quantity
 
 _PROBE_HZ = 915e6  # in the range of every common radio
 _BLOCKS = 8
 
 
-class _Report:
-    def __init__(self) -> None:
-        self.failures = 0
-
-    def line(self, topic: str, finding: str, advice: str | None = None, fatal: bool = False) -> None:
-        verdict = "ok" if advice is None else "FAIL" if fatal else "warn"
-        self.failures += verdict == "FAIL"
-        print(f"{verdict:5}{topic:12}{finding}" + (f"\n{'':17}{advice}" if advice else ""), flush=True)
-
-
 def main(args: argparse.Namespace) -> None:
-    layers, report = settings_layers(args), _Report()
-    report.line("libraries", describe_libraries(load_settings(layers).radio.device))
-    source = open_source(layers, fallback_center_hz=_PROBE_HZ)
-    with source.radio as radio:
-        band = source.plan
-        may_hop = source.settings.sensing.front_end != "digital"
-        windows = plan_windows(radio, band, source.settings.radio, may_hop)
-        visits = [partial(tune, radio, window.center_hz, band.channel_width_hz) for window in windows]
-        radio.choose_gain(source.settings.radio.gain_db, visits)
-        report.line(
-            "radio",
-            f"{source.settings.radio.device} at {format_hz(radio.sample_rate_hz)} and {radio.gain_db:g} dB of gain; "
-            f"{format_hz(band.span_hz)} around {format_hz(band.center_hz)} takes {len(windows)} window(s)",
-        )
-        _throughput(report, radio)
-        _retuning(report, radio, source, windows)
-        _headroom(report, radio, windows)
+    layers = settings_layers(args)
+    known_hz = None if args.known is None else parse_quantity("frequency_hz", args.known)
+    with findings_saved_to(args.report) as report:
+        report.line("libraries", describe_libraries(load_settings(layers).radio.device))
+        source = open_source(layers, fallback_center_hz=known_hz or _PROBE_HZ)
+        with source.radio as radio:
+            _check_radio(report, radio, source)
+            if known_hz is not None:
+                check_known_signal(report, radio, known_hz, source.plan.channel_width_hz)
+        if args.report is not None and not report.failures:
+            check_sensing(report, [*layers, nest("band.center_hz", source.plan.center_hz)], known_hz)
     if report.failures:
         raise RunError(f"{report.failures} check(s) failed")
 
 
-def _throughput(report: _Report, radio: Radio) -> None:
+def _check_radio(report: Findings, radio: Radio, source: Source) -> None:
+    """Setting up makes the same checks as a run does, and raises the same errors."""
+    band, settings = source.plan, source.settings
+    windows = plan_windows(radio, band, settings.radio, may_hop=settings.sensing.front_end != "digital")
+    visits = [partial(tune, radio, window.center_hz, band.channel_width_hz) for window in windows]
+    radio.choose_gain(settings.radio.gain_db, visits)
+    report.line(
+        "radio",
+        f"{settings.radio.device} at {format_hz(radio.sample_rate_hz)} and {radio.gain_db:g} dB of gain, flat over "
+        f"{format_hz(radio.flat_hz)}; {format_hz(band.span_hz)} around {format_hz(band.center_hz)} takes "
+        f"{len(windows)} window(s)",
+    )
+    _throughput(report, radio)
+    _retuning(report, radio, source, windows)
+    _headroom(report, radio, windows)
+
+
+def _throughput(report: Findings, radio: Radio) -> None:
     count = max(64, int(min(0.05, radio.preview_s()) * radio.sample_rate_hz))
     radio.look(64)
     began_s = time.monotonic()
@@ -70,7 +73,7 @@ def _throughput(report: _Report, radio: Radio) -> None:
     report.line("throughput", finding, advice, fatal=spoiled == _BLOCKS)
 
 
-def _retuning(report: _Report, radio: Radio, source: Source, windows: list[Window]) -> None:
+def _retuning(report: Findings, radio: Radio, source: Source, windows: list[Window]) -> None:
     block_s = radio.costs([lambda: None]).overhead_s
     if not (radio.traits.can_tune and block_s):  # it takes no time
         return
@@ -86,7 +89,7 @@ def _retuning(report: _Report, radio: Radio, source: Source, windows: list[Windo
     report.line("retune", f"{format_s(hop_s)} from a retune to fresh samples; {format_s(block_s)} without one", advice)
 
 
-def _headroom(report: _Report, radio: Radio, windows: list[Window]) -> None:
+def _headroom(report: Findings, radio: Radio, windows: list[Window]) -> None:
     count = max(64, int(min(0.01, radio.preview_s()) * radio.sample_rate_hz))
     peaks, powers, found = [], [], set()
     for window in windows * math.ceil(_BLOCKS / len(windows)):
@@ -102,8 +105,10 @@ def _headroom(report: _Report, radio: Radio, windows: list[Window]) -> None:
     headroom_db, level_db = -20 * math.log10(max(peaks)), 10 * math.log10(median(powers))
     advice = None
     if headroom_db < 6 and math.isfinite(radio.traits.clip_level):
-        advice = f"Strong signals clip, or nearly. Try --gain {radio.gain_db - 10:g}, or an attenuator."
+        advice = (
+            f"Strong signals clip, or nearly. Try --gain {radio.gain_db - 10 * radio.gain_sign:g}, or an attenuator."
+        )
     elif median(powers) < 2 * radio.traits.quantum**2:
-        advice = f"The noise is down among the converter's steps. Try --gain {radio.gain_db + 10:g}."
+        advice = f"The noise is down among the converter's steps. Try --gain {radio.gain_db + 10 * radio.gain_sign:g}."
     finding = f"peaks are {headroom_db:.1f} dB below full scale, and the mean power is {level_db:.1f} dBFS"
     report.line("headroom", finding, advice, fatal="clipped" in found)

@@ -31,7 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
     _run(command("run", "sense a band; with no options, a simulated one", runs_until_stopped=True))
     _listen(command("listen", "print the decisions of a running sensor", runs_until_stopped=True))
     _plan(command("plan", "plan one interval of a problem given as JSON"))
-    _radio_and_band(command("doctor", "check a radio and say what to change"))
+    _doctor(command("doctor", "check a radio and say what to change"))
     _calibrate(command("calibrate", "measure a rig's noise and responses"))
     _evaluate(command("evaluate", "compare detectors by Monte Carlo on the slot model"))
     _reproduce(command("reproduce", "redo the paper's experiments"))
@@ -41,6 +41,14 @@ def build_parser() -> argparse.ArgumentParser:
     command("keygen", "make CURVE key pairs").add_argument("names", nargs="+", type=Path, metavar="NAME")
     command("schema", "print the JSON Schema of the messages")
     return parser
+
+
+def _doctor(parser: argparse.ArgumentParser) -> None:
+    _radio_and_band(parser)
+    parser.add_argument("--known", metavar="HZ", help="a steady signal that the radio must hear, such as 100.9M")
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE", help="also sense for a while, and write all to this file"
+    )
 
 
 def _count(text: str) -> int:

@@ -6,6 +6,7 @@ import sys
 from contextlib import ExitStack, suppress
 
 from sdr_sense.cli.console import spool_stderr, spooled_stdout, still_working
+from sdr_sense.cli.last_resort import exit_if_stuck
 from sdr_sense.cli.options import settings_layers, stop_on_signals
 from sdr_sense.errors import Stopped
 from sdr_sense.settings.reading import load_settings
@@ -27,8 +28,9 @@ def main(args: argparse.Namespace) -> None:
     gc.freeze()
     gc.enable()
     with suppress(Stopped):
-        with ExitStack() as outputs, still_working() as waiting:
+        with exit_if_stuck() as vigil, ExitStack() as outputs, still_working() as waiting:
             source = open_source(layers, should_stop)
+            vigil.overdue_s = source.radio.overdue_s
             waiting.describe(source.radio.describe_wait)
             with Engine(source) as engine:  # the radio closes before anything waits for a reader
                 outputs.enter_context(spooled_stdout(not source.radio.clock.paced, should_stop))

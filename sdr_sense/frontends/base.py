@@ -297,7 +297,7 @@ def _filter_span(interval_s: float, width_hz: float) -> int:
     if symbols < _MIN_INTERVAL_SYMBOLS:
         raise InputError(
             f"an interval of {format_s(interval_s)} is too short to tell channels of {format_hz(width_hz)} apart; "
-            f"give --interval at least {format_s(_MIN_INTERVAL_SYMBOLS / width_hz)}"
+            f"give --interval at least {math.ceil(1e6 * _MIN_INTERVAL_SYMBOLS / width_hz)}us"
         )
     return min(SPAN, int(symbols) // 8)
 

@@ -15,6 +15,11 @@ MAX_OVERSAMPLING = 1 << 16
 _DC_SHARE = 0.002  # of the sample rate, on each side: the skirts of the DC spike
 _DC_OFFSET = 0.137  # of a channel: where DC goes if it must lie in the band, away from any likely carrier
 _HOP_CHANNELS = 7
+_ROUNDING = 1 + 1e-6  # a synthesiser misses a rate by a hertz
+_BESIDE_DC = 2.1  # the flat width, in channels, that has room for one of them beside DC
+_WIDE_DC_OFFSET = 0.00137  # of a channel that straddles DC for want of room: off its centre, where a carrier is likely
+_INTO_SKIRTS = 1.3  # such a channel may be this much wider than the analog filter, which weakens noise and signal alike
+_BRIEF_RATE = 2.0  # times the easy rate: short blocks at this cost less than a second window or a channel under DC
 
 
 def tune(radio: Radio, center_hz: float, width_hz: float) -> None:
@@ -24,43 +29,52 @@ def tune(radio: Radio, center_hz: float, width_hz: float) -> None:
         raise InputError(f"the radio cannot tune to {format_hz(center_hz)}; it went to {format_hz(taken_hz)}")
 
 
-def plan_windows(radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_hop: bool) -> list[Window]:
+def plan_windows(
+    radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_hop: bool, watch: bool = False
+) -> list[Window]:
     """Set the rate, and tune to the first of the windows that cover the band."""
-    rate_hz, width_hz = _choose_rate(radio, plan, settings, may_hop), plan.channel_width_hz
+    rate_hz, width_hz = _choose_rate(radio, plan, settings, may_hop, watch), plan.channel_width_hz
     if rate_hz > MAX_OVERSAMPLING * width_hz:
         raise InputError(
             f"channels must be at least 1/{MAX_OVERSAMPLING} of the sample rate wide, "
             f"which is {format_hz(rate_hz / MAX_OVERSAMPLING)}"
         )
-    traits = radio.traits
-    reach_hz = rate_hz / 2 * (USABLE_SHARE if traits.direct_conversion and may_hop else 1) * (1 + 1e-6)
+    traits, flat_hz = radio.traits, radio.flat_hz * _ROUNDING
+    seen_hz = min(rate_hz * _ROUNDING, flat_hz / USABLE_SHARE)
     beside_hz = plan.span_hz / 2 + _dc_guard_hz(rate_hz, width_hz)
+    within_hz = (_DC_OFFSET + (0.0 if plan.channels % 2 else -0.5)) * width_hz if traits.direct_conversion else 0.0
+    # Version 1 recordings of spans do not store their windows, and their runs never straddled DC with a filter bank.
+    may_straddle = radio.session is None and plan.span_hz + 2 * abs(within_hz) <= flat_hz
     if not traits.can_tune:
-        center_hz, reach_hz = radio.center_hz, rate_hz / 2 * (1 + 1e-9)
+        center_hz, seen_hz = radio.center_hz, rate_hz * (1 + 1e-9)
     elif settings.tuned_hz is not None:
-        center_hz, reach_hz = settings.tuned_hz, rate_hz / 2
-    elif traits.direct_conversion and beside_hz + plan.span_hz / 2 <= USABLE_SHARE * rate_hz / 2 * (1 + 1e-6):
+        center_hz = settings.tuned_hz
+    elif traits.direct_conversion and 2 * beside_hz + plan.span_hz <= flat_hz:
         center_hz = plan.center_hz - beside_hz
-    elif may_hop and (traits.direct_conversion or plan.span_hz / 2 > reach_hz):
-        windows = hop_windows(plan, rate_hz)
+    elif may_hop and (not may_straddle if traits.direct_conversion else plan.span_hz > seen_hz):
+        windows = hop_windows(plan, rate_hz, radio.flat_hz)
+        for window in windows:
+            if abs(plan.centers_hz[window.channels[0]] - window.center_hz) < width_hz / 2:
+                radio.remove_dc(window.center_hz)
         tune(radio, windows[0].center_hz, width_hz)
         return windows
-    elif traits.direct_conversion:
-        center_hz = plan.center_hz + (_DC_OFFSET + (0.0 if plan.channels % 2 else -0.5)) * width_hz
     else:
-        center_hz = plan.center_hz
-    if abs(plan.center_hz - center_hz) + plan.span_hz / 2 > reach_hz:
+        center_hz = plan.center_hz + within_hz
+    if 2 * abs(plan.center_hz - center_hz) + plan.span_hz > seen_hz:
         source = "the radio sees at once" if traits.can_tune else "the recording holds"
         raise InputError(
             f"the band, {_span(plan.center_hz, plan.span_hz)}, is wider than or outside what {source}, "
-            f"{_span(center_hz, rate_hz)}; check --channels, --channel-width, --center and --sample-rate"
-            + (", or hop with --front-end filterbank" if traits.can_tune else "")
+            f"{_span(center_hz, min(rate_hz, radio.flat_hz / USABLE_SHARE))}; "
+            "check --channels, --channel-width, --center and --sample-rate"
+            + (", or hop with --front-end filterbank" if traits.can_tune and not may_hop else "")
         )
     tune(radio, center_hz, width_hz)
+    if may_hop and abs(center_hz - plan.center_hz) < plan.span_hz / 2:  # `digital` removes it by itself
+        radio.remove_dc(center_hz)
     return [Window(center_hz, list(range(plan.channels)))]
 
 
-def hop_windows(plan: ChannelPlan, rate_hz: float) -> list[Window]:
+def hop_windows(plan: ChannelPlan, rate_hz: float, flat_hz: float) -> list[Window]:
     """Few tunings such that each channel lies in the flat part of one, clear of DC.
 
     A tuning sits on a channel's centre and measures those on both sides. The channel under DC is left to another.
@@ -68,14 +82,12 @@ def hop_windows(plan: ChannelPlan, rate_hz: float) -> list[Window]:
     width_hz, channels = plan.channel_width_hz, np.arange(plan.channels)
     guard_hz = _dc_guard_hz(rate_hz, width_hz)
     nearest = math.ceil(guard_hz / width_hz + 0.5 - 1e-9)
-    farthest = math.floor(USABLE_SHARE * rate_hz / 2 / width_hz - 0.5 + 1e-6)
+    farthest = math.floor(flat_hz / 2 / width_hz - 0.5 + 1e-6)
     if farthest < nearest:  # there is room for one channel only
-        offset_hz = USABLE_SHARE * rate_hz / 2 - width_hz / 2
-        if offset_hz < 0.55 * width_hz:
-            raise InputError(
-                f"a channel of {format_hz(width_hz)} does not fit beside DC at a sample rate of {format_hz(rate_hz)}; "
-                f"hopping needs {format_hz(2.1 * width_hz / USABLE_SHARE)}"
-            )
+        offset_hz = (flat_hz - width_hz) / 2
+        if flat_hz * _ROUNDING < _BESIDE_DC * width_hz:
+            _require_room(width_hz, rate_hz, flat_hz)
+            offset_hz = _WIDE_DC_OFFSET * width_hz
         return [Window(center_hz - offset_hz, [i]) for i, center_hz in enumerate(plan.centers_hz.tolist())]
 
     def covers(place: int) -> Bools:
@@ -100,19 +112,41 @@ def hop_windows(plan: ChannelPlan, rate_hz: float) -> list[Window]:
     ]
 
 
-def _choose_rate(radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_hop: bool) -> float:
+def _require_room(width_hz: float, rate_hz: float, flat_hz: float) -> None:
+    if width_hz > USABLE_SHARE * rate_hz * _ROUNDING:
+        raise InputError(
+            f"a channel of {format_hz(width_hz)} does not fit a sample rate of {format_hz(rate_hz)}; give "
+            f"--sample-rate {math.ceil(width_hz / USABLE_SHARE / 1e3)}k if the radio has it, or narrower channels"
+        )
+    if width_hz > _INTO_SKIRTS * flat_hz:
+        raise InputError(
+            f"a channel of {format_hz(width_hz)} does not fit the radio's analog filter, which passes "
+            f"{format_hz(flat_hz)} at this sample rate; give narrower channels"
+        )
+
+
+def _choose_rate(radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_hop: bool, watch: bool) -> float:
+    """In order of what they earn: the band beside DC, the band across DC, hopping, a window for each channel."""
     traits, width_hz = radio.traits, plan.channel_width_hz
     whole_hz = width_hz * math.ceil(max((plan.channels + traits.direct_conversion) / USABLE_SHARE, plan.channels + 3))
     if not traits.direct_conversion:
         return radio.set_sample_rate(settings.sample_rate_hz or whole_hz)
     one_side_hz = (2 * plan.span_hz + width_hz) / (USABLE_SHARE - 2 * _DC_SHARE)
-    if one_side_hz <= traits.easy_rate_hz or plan.channels == 1:
+    across_hz = (plan.span_hz + width_hz) / USABLE_SHARE
+    takes_blocks = may_hop and not (traits.streams_always or (watch and across_hz <= traits.easy_rate_hz))
+    if one_side_hz <= traits.easy_rate_hz * (_BRIEF_RATE if takes_blocks else 1) or (
+        plan.channels == 1 and not may_hop
+    ):
         wanted_hz = least_hz = one_side_hz
-    elif may_hop:
-        wanted_hz = min(max(traits.easy_rate_hz, _HOP_CHANNELS * width_hz / USABLE_SHARE), traits.max_rate_hz)
-        least_hz = min(wanted_hz, max(2.1 * width_hz / USABLE_SHARE, wanted_hz / 2))
-    else:
+    elif not may_hop:
         wanted_hz, least_hz = whole_hz, (plan.channels + 1) * width_hz / 0.85
+    elif across_hz <= (traits.max_rate_hz if takes_blocks else traits.easy_rate_hz):
+        wanted_hz = least_hz = across_hz
+    elif _BESIDE_DC * width_hz / USABLE_SHARE <= traits.max_rate_hz:
+        wanted_hz = min(max(traits.easy_rate_hz, _HOP_CHANNELS * width_hz / USABLE_SHARE), traits.max_rate_hz)
+        least_hz = min(wanted_hz, max(_BESIDE_DC * width_hz / USABLE_SHARE, wanted_hz / 2))
+    else:
+        wanted_hz = least_hz = width_hz / USABLE_SHARE
     return radio.choose_rate(wanted_hz, least_hz, settings.sample_rate_hz)
 
 

@@ -28,7 +28,7 @@ class Windowed(FrontEnd):
 
     def __init__(self, radio: Radio, brief: Brief, may_hop: bool) -> None:
         super().__init__(radio, brief)
-        self.windows = brief.windows or plan_windows(radio, brief.plan, brief.receiver, may_hop)
+        self.windows = brief.windows or plan_windows(radio, brief.plan, brief.receiver, may_hop, brief.watch)
         self.isolated_tests = len(self.windows) > 1
         visits = [partial(self._visit, window) for window in self.windows]
         radio.choose_gain(brief.receiver.gain_db, visits)

@@ -55,6 +55,8 @@ class Traits:
     """The highest sample rate to choose when there is a choice."""
     max_rate_hz: float = math.inf
     """The highest sample rate to choose for hopping."""
+    streams_always: bool = True
+    """Its link must carry every sample, even where only a few are wanted."""
     advice_when_late: str = "try a longer --interval or a narrower band, or --no-pace"
 
 
@@ -105,6 +107,8 @@ class Radio(ABC):
     sample_rate_hz: float
     center_hz: float
     gain_db: float = 0.0
+    gain_sign = 1
+    """-1 once it has turned out that its driver counts gain as a reduction."""
     identity: str | None = None
     """What names it in a calibration. None if another receiver took the samples, at settings unknown."""
     antenna: str | None = None
@@ -133,6 +137,14 @@ class Radio(ABC):
     def set_gain(self, gain_db: float) -> float:
         """Set the receiver's gain, with any automatic control off."""
         return self.gain_db
+
+    @property
+    def flat_hz(self) -> float:
+        """The width that its filters leave flat."""
+        return USABLE_SHARE * self.sample_rate_hz
+
+    def remove_dc(self, center_hz: float) -> None:
+        """A channel lies under this tuning, so take the spike there out of the samples."""
 
     def choose_rate(self, wanted_hz: float, least_hz: float, given_hz: float | None) -> float:
         """Set the rate that was given, or else one near ``wanted_hz`` that is at least ``least_hz`` if it can be."""
@@ -240,6 +252,10 @@ class Radio(ABC):
     def doubts(self, seq: int) -> set[str]:
         """Flags that void an interval whatever its samples were."""
         return set() if self.session is None else self.session.doubts(seq)
+
+    def overdue_s(self) -> float:
+        """By how long a call into its driver is overdue. Any thread may ask."""
+        return 0.0
 
     def fail(self, fault: RadioFault) -> None:
         """Take note of a fault that one of its calls raised."""

@@ -18,7 +18,7 @@ from sdr_sense.radios.base import Radio, Traits
 from sdr_sense.radios.clock import Clock
 from sdr_sense.radios.live.base import LiveRadio
 from sdr_sense.radios.live.pluto import PlutoRadio
-from sdr_sense.radios.live.soapy import SoapyRadio
+from sdr_sense.radios.live.soapy import SoapyRadio, keys_of
 from sdr_sense.radios.pipe import PipeClock, PipeRadio, read_blocks
 from sdr_sense.radios.replay import RecordingRadio, SpanRadio
 from sdr_sense.radios.sim.radio import SimRadio
@@ -77,6 +77,11 @@ def open_live_radio(settings: RadioSettings) -> LiveRadio:
     kind, address = _split(settings.device)
     if kind not in _LIVE_RADIOS:
         raise InputError(f"{settings.device!r} is not a pluto: or soapy: radio")
+    if kind == "soapy" and (keys := keys_of(address)).get("driver") == "plutosdr":
+        # That module searches the network even when it is given an address, so our own driver takes over.
+        if not (keys.get("uri") or keys.get("hostname")):
+            raise InputError("driver=plutosdr needs uri= or hostname=, since radios are never searched for")
+        kind, address = "pluto", keys.get("uri") or f"ip:{keys['hostname']}"
     return _LIVE_RADIOS[kind](address, settings)
 
 

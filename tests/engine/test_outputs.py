@@ -8,6 +8,7 @@ import subprocess
 import threading
 
 import pytest
+from messages import withdrawal
 from support import COMMAND, cli, free_endpoint, full_pipe, plain_subscriber, running, sense, sensor_for
 
 from sdr_sense import InputError
@@ -75,7 +76,7 @@ def test_events_are_appended_and_a_report_reads_them(tmp_path):
     for _ in range(2):
         sense(*QUICK, "--intervals", 3, "--events", tmp_path / "log")
     with (tmp_path / "log").open("a") as log:
-        log.write('{"topic":"withdraw","version":1,"channels":[1]}\n')
+        log.write(json.dumps(withdrawal(2, [1], topic="withdraw")) + "\n")
     assert "from 6 decisions" in cli("report", tmp_path / "log", "--out", tmp_path).stderr
 
 

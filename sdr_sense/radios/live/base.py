@@ -6,13 +6,16 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
 from sdr_sense.model.notes import Notes
 from sdr_sense.radios.base import HISTORY, Block, Change, Radio, Traits, whole
-from sdr_sense.radios.live.probing import search_gain, time_tests
+from sdr_sense.radios.live.dc import DcBlocker
+from sdr_sense.radios.live.gain import NOMINAL_SHARE, GainControl
+from sdr_sense.radios.live.probing import time_tests
 from sdr_sense.radios.live.tape import Tape
 from sdr_sense.radios.watchdog import Watchdog
 from sdr_sense.settings.schema import RadioSettings
@@ -34,9 +37,20 @@ LIVE_TRAITS = Traits(
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
 _LONGEST_STREAM_S = 12.0  # then it starts anew, since a crystal that is 100 ppm off has misdated its samples by 1 ms
 _IN_TRANSIT_S = 0.01  # samples that are dated earlier than this have usually arrived
-_NOMINAL_GAIN = 0.6  # of the range
+_VERIFY_S = 0.025  # how often a stream's settings are read back
+_TUNING_SLACK, _RATE_SLACK, _GAIN_SLACK_DB = 1e-5, 1e-6, 0.3  # for rounding; the first two in sample rates
 _NAMING_KEYS = ("driver", "serial", "addr", "resource", "name", "remote", "uri")
 _log = logging.getLogger(__name__)
+
+
+class ReadBack(NamedTuple):
+    """What a radio says of its receiver."""
+
+    center_hz: float
+    rate_hz: float
+    gain_db: float
+    trouble: str | None
+    """A mode in which it must not be."""
 
 
 class LiveRadio(Radio):
@@ -59,6 +73,9 @@ class LiveRadio(Radio):
         self._backoff_s = _FIRST_BACKOFF_S
         self._watchdog: Watchdog | None = None
         self._tape: Tape | None = None
+        self._filter_hz = math.inf
+        self._verified_s = 0.0
+        self._dc: dict[float | None, DcBlocker] = {}
         try:
             self._connect()
         except BaseException:
@@ -89,7 +106,8 @@ class LiveRadio(Radio):
     def _apply_center(self, center_hz: float) -> float: ...
 
     @abstractmethod
-    def _apply_gain(self, gain_db: float) -> float: ...
+    def _apply_gain(self, gain_db: float) -> float:
+        """As near as the range allows."""
 
     @abstractmethod
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float: ...
@@ -100,6 +118,10 @@ class LiveRadio(Radio):
     @abstractmethod
     def _capture(self, count: int, not_before_s: float) -> Block:
         """``receive``, with times by ``time.monotonic()``."""
+
+    @abstractmethod
+    def _read_back(self) -> ReadBack:
+        """Ask the radio, never a cache of ours."""
 
     @abstractmethod
     def _why_no_stream(self) -> str | None:
@@ -120,6 +142,13 @@ class LiveRadio(Radio):
     def idle(self, duration_s: float) -> None:
         """Let at most this much time pass, and notice if the radio has gone."""
 
+    @property
+    def flat_hz(self) -> float:
+        return min(super().flat_hz, self._filter_hz)
+
+    def remove_dc(self, center_hz: float) -> None:
+        self._dc[center_hz] = DcBlocker(self.sample_rate_hz)
+
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz, self._asked_rate_hz = self._apply_rate(rate_hz), rate_hz
         self._unsettle()
@@ -133,8 +162,8 @@ class LiveRadio(Radio):
         return self.center_hz
 
     def set_gain(self, gain_db: float) -> float:
-        low_db, high_db = self.gain_range_db()
-        self.gain_db, self._asked_gain_db = self._apply_gain(min(max(gain_db, low_db), high_db)), gain_db
+        self.gain_db, self._asked_gain_db = self._apply_gain(gain_db), gain_db
+        self._dc = {center_hz: DcBlocker(self.sample_rate_hz) for center_hz in self._dc}
         self._unsettle()
         return self.gain_db
 
@@ -151,10 +180,11 @@ class LiveRadio(Radio):
         return rate_hz
 
     def choose_gain(self, given_db: float | None, views: Sequence[Change]) -> None:
+        control = GainControl(self, self.gain_range_db(), views)
         if given_db is None:
-            search_gain(self, self._nominal_gain_db(), self.gain_range_db(), views)
-        elif abs(self.set_gain(given_db) - given_db) > 2:
-            _log.warning(f"The radio took a gain of {self.gain_db:g} dB when asked for {given_db:g} dB.")
+            control.search()
+        else:
+            control.check(given_db)
 
     def nominal_gain_db(self, center_hz: float) -> float:
         self.tune(center_hz)
@@ -162,7 +192,7 @@ class LiveRadio(Radio):
 
     def _nominal_gain_db(self) -> float:
         low_db, high_db = self.gain_range_db()
-        return low_db + _NOMINAL_GAIN * (high_db - low_db)
+        return low_db + NOMINAL_SHARE * (high_db - low_db)
 
     def costs(self, changes: Sequence[Change]) -> Costs:
         return time_tests(self, changes)
@@ -170,7 +200,9 @@ class LiveRadio(Radio):
     def receive(self, count: int, not_before_s: float) -> Block:
         if self._tape is None:
             return self._snapshot(count, not_before_s)
-        return whole(self.follow(count, round(not_before_s * self.sample_rate_hz)), count)
+        block = self.follow(count, round(not_before_s * self.sample_rate_hz))
+        self._verify()
+        return whole(block, count)
 
     def look(self, count: int, time_s: float = 0.0) -> Block:
         self.clock.check_stop()
@@ -179,11 +211,37 @@ class LiveRadio(Radio):
 
     def _snapshot(self, count: int, not_before_s: float) -> Block:
         block = self._capture(count, self.clock.zero_s + not_before_s)
-        return Block(block.samples, block.start_s - self.clock.zero_s, block.flags)
+        self._verify()
+        return Block(self._without_dc(block.samples), block.start_s - self.clock.zero_s, block.flags)
+
+    def _verify(self) -> None:
+        """Several programs can use one radio. Samples count only if the settings are still ours after them."""
+        found, rate_hz, self._verified_s = self._read_back(), self.sample_rate_hz, time.monotonic()
+        change = found.trouble
+        if self._asked_center_hz is not None and abs(found.center_hz - self.center_hz) > 10 + _TUNING_SLACK * rate_hz:
+            change = f"is tuned to {format_hz(found.center_hz)} instead of {format_hz(self.center_hz)}"
+        elif abs(found.rate_hz - rate_hz) > _RATE_SLACK * rate_hz:
+            change = f"has a sample rate of {format_hz(found.rate_hz)} instead of {format_hz(rate_hz)}"
+        elif not change and self._asked_gain_db is not None and abs(found.gain_db - self.gain_db) > _GAIN_SLACK_DB:
+            change = f"has a gain of {found.gain_db:g} dB instead of {self.gain_db:g} dB"
+        if change:
+            raise RadioFault(f"the radio {change}; another program may be using it")
+
+    def _without_dc(self, samples: Samples) -> Samples:
+        blocker = self._dc.get(self._asked_center_hz)
+        return samples if blocker is None else blocker.clean(samples)
+
+    def _read_for_tape(self, count: int) -> Samples | None:
+        if time.monotonic() > self._verified_s + _VERIFY_S:
+            self._verify()
+        samples = self._read_stream(count)
+        return None if samples is None else self._without_dc(samples)
 
     def keep_streaming(self) -> str | None:
         if (reason := self._why_no_stream()) is None:
-            self._tape = Tape(self.sample_rate_hz, self.clock, self._start_stream, self._read_stream, self._stop_stream)
+            self._tape = Tape(
+                self.sample_rate_hz, self.clock, self._start_stream, self._read_for_tape, self._stop_stream
+            )
             self.traits = replace(self.traits, unbroken=True)
         return reason
 
@@ -235,6 +293,9 @@ class LiveRadio(Radio):
 
     def doubts(self, seq: int) -> set[str]:
         return set() if self.fault is None else {"fault"}
+
+    def overdue_s(self) -> float:
+        return max(0.0, time.monotonic() - self.due_s)
 
     def fail(self, fault: RadioFault) -> None:
         _log.warning(f"{fault}. Reconnecting.")

@@ -17,12 +17,13 @@ import numpy as np
 from sdr_sense.errors import InputError, RadioFault, RunError
 from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Block
-from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio, ReadBack
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 
 _MIN_RATE_HZ, _MAX_RATE_HZ = 521e3, 61.44e6
 _RX_FULL_SCALE, _TX_FULL_SCALE = 2048, 32767
+_RX_LO, _TX_LO = "altvoltage0", "altvoltage1"
 _TX_OFF_DB = -89.75
 _GAIN_TABLES = ((1.3e9, -1.0, 73.0), (4e9, -3.0, 71.0), (math.inf, -10.0, 62.0))  # up to Hz: least, greatest dB
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
@@ -36,6 +37,7 @@ _TRAITS = replace(
     quantum=1 / 2048,
     easy_rate_hz=4e6,  # what USB carries without falling behind
     max_rate_hz=25e6,  # its flat part is the 20 MHz of a stock Pluto's analog filter
+    streams_always=False,
 )
 
 
@@ -67,7 +69,7 @@ class PlutoRadio(LiveRadio):
         self._stream: Any = None
         self._tx_gain_db = _TX_OFF_DB
         self._tx_on = False
-        self._queue_blocks = 0
+        self._queue_blocks, self._divider = 0, 1
         self._timeout_ms = 0
         self._has_status = True
         self._due_s, self._talked_s = math.inf, 0.0
@@ -118,6 +120,7 @@ class PlutoRadio(LiveRadio):
             self._phy = sdr.ctx.find_device("ad9361-phy")
             self._set_timeout(0.0)
             self._silence()
+            self._power_down_lo(_RX_LO, False)  # other drivers leave it down, and retuning keeps it so
             with suppress(KeyError):
                 sdr.loopback = 0
             sdr.gain_control_mode_chan0 = "manual"
@@ -152,9 +155,22 @@ class PlutoRadio(LiveRadio):
             sdr.sample_rate = math.ceil(chip_rate_hz)
             if self._can_divide():
                 sdr.rx_dec8_filter_en = divided
-            rate_hz = float(sdr.sample_rate) / (8 if divided else 1)
+            self._divider = 8 if divided else 1
+            rate_hz = float(sdr.sample_rate) / self._divider
             sdr.rx_rf_bandwidth = int(min(max(rate_hz, 200e3), 56e6))
+            self._filter_hz = float(sdr.rx_rf_bandwidth)
             return rate_hz
+
+    def _read_back(self) -> ReadBack:
+        with self._talking("reading its settings") as sdr:
+            trouble = None if sdr.gain_control_mode_chan0 == "manual" else "has automatic gain on"
+            power = self._phy.find_channel(_RX_LO, True).attrs.get("powerdown")
+            if power is not None and int(power.value):
+                trouble = "has its receiver's LO powered down"
+            if float(sdr.rx_rf_bandwidth) != self._filter_hz < math.inf:
+                trouble = "has another analog bandwidth"
+            rate_hz = float(sdr.sample_rate) / self._divider
+            return ReadBack(float(sdr.rx_lo), rate_hz, float(sdr.rx_hardwaregain_chan0), trouble)
 
     def _apply_center(self, center_hz: float) -> float:
         before = self._gain_table()
@@ -187,8 +203,9 @@ class PlutoRadio(LiveRadio):
         return self._gain_table()
 
     def _apply_gain(self, gain_db: float) -> float:
+        low_db, high_db = self.gain_range_db()
         with self._talking("setting its gain") as sdr:
-            sdr.rx_hardwaregain_chan0 = round(gain_db)
+            sdr.rx_hardwaregain_chan0 = round(min(max(gain_db, low_db), high_db))
             return float(sdr.rx_hardwaregain_chan0)
 
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
@@ -217,7 +234,7 @@ class PlutoRadio(LiveRadio):
             sdr.tx(codes)
             if not self._tx_on:
                 self._tx_on = True
-                self._power_down_lo(False)
+                self._power_down_lo(_TX_LO, False)
                 sdr.tx_hardwaregain_chan0 = self._tx_gain_db
         self._unsettle(self.tone_delay_s)
 
@@ -234,16 +251,16 @@ class PlutoRadio(LiveRadio):
     def _silence(self) -> None:
         """The LO leaks even with nothing to send, so it is powered down too."""
         try:
-            self._power_down_lo(True)
+            self._power_down_lo(_TX_LO, True)
             self._sdr.tx_hardwaregain_chan0 = _TX_OFF_DB
             self._sdr.disable_dds()
             self._tx_on = False
         finally:
             self._sdr.tx_destroy_buffer()
 
-    def _power_down_lo(self, down: bool) -> None:
+    def _power_down_lo(self, name: str, down: bool) -> None:
         with suppress(KeyError):
-            self._phy.find_channel("altvoltage1", True).attrs["powerdown"].value = str(int(down))
+            self._phy.find_channel(name, True).attrs["powerdown"].value = str(int(down))
 
     def _capture(self, count: int, not_before_s: float) -> Block:
         size = -(-count // 8) * 8

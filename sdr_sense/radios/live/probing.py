@@ -1,38 +1,14 @@
-"""What is measured on a physical radio before a run: a gain that suits the air, and the time that a test takes."""
+"""The time that a test takes on a physical radio, measured before a run."""
 
 import time
 from collections.abc import Sequence
 from itertools import cycle, islice
 from statistics import fmean, median
 
-import numpy as np
-
 from sdr_sense.model.costs import Costs
 from sdr_sense.radios.base import Change, Radio
 
-_GAIN_STEP_DB = 9.0
-_GAIN_STEPS = 10  # enough to cross any receiver's range
-_HIGHEST_PEAK, _LOWEST_PEAK = 0.35, 0.02  # -9 and -34 dBFS
 _COST_MARGIN = 1.2
-
-
-def search_gain(radio: Radio, gain_db: float, range_db: tuple[float, float], views: Sequence[Change]) -> None:
-    """Step from a gain until the peaks of every view leave headroom and stand clear of the converter's steps."""
-    low_db, high_db = range_db
-    count = min(max(4096, int(radio.sample_rate_hz * 2e-3)), 1 << 15)
-    lowered = False
-    for _ in range(_GAIN_STEPS):
-        radio.set_gain(gain_db)
-        peak = 0.0
-        for view in views:
-            view()
-            peak = max(peak, float(np.abs(np.nan_to_num(radio.look(count).samples.view(np.float32))).max()))
-        if peak > _HIGHEST_PEAK and gain_db > low_db:
-            gain_db, lowered = max(gain_db - _GAIN_STEP_DB, low_db), True
-        elif peak < _LOWEST_PEAK and gain_db < high_db and not lowered:
-            gain_db = min(gain_db + _GAIN_STEP_DB, high_db)
-        else:
-            return
 
 
 def time_tests(radio: Radio, changes: Sequence[Change]) -> Costs:

@@ -41,6 +41,12 @@ _METHODS: dict[str, tuple[Any, ...]] = {
     "setGain": (c.c_int, *_CHANNEL, c.c_double),
     "getGain": (c.c_double, *_CHANNEL),
     "getGainRange": (Range, *_CHANNEL),
+    "listGains": (c.POINTER(_TEXT), *_CHANNEL, _P),
+    "setGainElement": (c.c_int, *_CHANNEL, _TEXT, c.c_double),
+    "getGainElement": (c.c_double, *_CHANNEL, _TEXT),
+    "getGainElementRange": (Range, *_CHANNEL, _TEXT),
+    "getFrequencyRange": (c.POINTER(Range), *_CHANNEL, _P),
+    "getBandwidth": (c.c_double, *_CHANNEL),
     "setFrequency": (c.c_int, *_CHANNEL, c.c_double, _P),
     "getFrequency": (c.c_double, *_CHANNEL),
     "setSampleRate": (c.c_int, *_CHANNEL, c.c_double),
@@ -152,15 +158,15 @@ class Device:
         finally:
             self._library.SoapySDR_free(pointer)
 
-    def sensors(self, direction: int, channel: int) -> list[str]:
-        """The names of a channel's sensors."""
+    def names(self, method: str, direction: int, channel: int) -> list[str]:
+        """Call a method that returns a list of strings."""
         length = _SIZE()
-        return _strings(self.call("listChannelSensors", direction, channel, c.byref(length)), length)
+        return _strings(self.call(method, direction, channel, c.byref(length)), length)
 
-    def rate_ranges_hz(self, direction: int, channel: int) -> list[tuple[float, float]]:
-        """The sample rates that the driver advertises, which need not be all that work."""
+    def ranges(self, method: str, direction: int, channel: int) -> list[tuple[float, float]]:
+        """Call a method that returns a list of ranges."""
         length = _SIZE()
-        pointer = self.call("getSampleRateRange", direction, channel, c.byref(length))
+        pointer = self.call(method, direction, channel, c.byref(length))
         ranges = [(pointer[i].minimum, pointer[i].maximum) for i in range(length.value)]
         self._library.SoapySDR_free(pointer)
         return ranges

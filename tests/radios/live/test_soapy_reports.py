@@ -133,8 +133,9 @@ def test_a_driver_must_be_named(soapy, arguments):
 @pytest.mark.parametrize("more", [[], ["--sample-rate", "2M"]])
 def test_a_far_coerced_rate_is_refused(emulators, more):
     """xmikos/soapy_power 21."""
-    with pytest.raises(InputError, match="96 kHz"):
-        sensor_for(*emulators("soapy", "sound-card").options(), *more)
+    options = emulators("soapy", "sound-card").options(band=ChannelPlan.even(915e6, 8, 100e3))
+    with pytest.raises(InputError, match="96 kHz"), sensor_for(*options, *more):
+        pass
 
 
 def test_a_coerced_rate_is_read_back_and_the_grid_built_on_it(soapy):
