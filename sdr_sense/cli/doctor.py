@@ -81,7 +81,7 @@ def _retuning(report: Findings, radio: Radio, source: Source, windows: list[Wind
     if len(centers_hz) == 1:
         centers_hz.append(centers_hz[0] + radio.sample_rate_hz / 2)
     hop_s = radio.costs([partial(tune, radio, hz, source.plan.channel_width_hz) for hz in centers_hz]).overhead_s
-    slots = 2 * len(windows)  # a plan spends at most half of the interval on tests
+    slots = 3 * len(windows)  # tests take at most half of the slots, whose number comes in steps of up to 1.5
     needed_s = slots * ((hop_s if len(windows) > 1 else block_s) + 5e-4)
     advice = None
     if needed_s > source.interval_s:

@@ -99,7 +99,7 @@ class Receiver(_Stream):
         while (before_s := time.monotonic()) < began_s + TIMEOUT_S + 4 * self.latency_s:
             if self.position_s >= began_s - self.latency_s:
                 return  # the count shows that the backlog is gone, though new packets may keep the queue from emptying
-            count = self._read(self._scratch[: self._mtu] if self._blocks else self._scratch, self._patience_us)
+            count = self._read(self._scratch[: self.chunk] if self._blocks else self._scratch, self._patience_us)
             if count != soapy.TIMEOUT:
                 if (self._blocks or self._patience_us) and paced.shows_empty_queue(count, before_s):
                     self.position_s = max(self.position_s, before_s - self.latency_s)

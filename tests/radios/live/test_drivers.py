@@ -130,6 +130,7 @@ def test_an_overflow_after_a_pause_is_a_sign_of_life(emulators):
         radio.set_sample_rate(2.5e6)
         radio.look(1000)
         for _ in range(3):
+            radio.idle(0.0)  # or the rest of a packet would be the first thing read
             time.sleep(0.6)
             assert radio.look(1000).samples.any()
 
