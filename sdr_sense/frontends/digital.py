@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sdr_sense.dsp.dc import DcBlocker
 from sdr_sense.dsp.filterbank import BINS_PER_CHANNEL, Welch
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief
 from sdr_sense.frontends.listening import Listener
 from sdr_sense.frontends.windowed import Windowed
-from sdr_sense.jit import Floats, Samples
+from sdr_sense.jit import Floats
 from sdr_sense.policies.plan import pack
 from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.base import Radio
@@ -17,7 +18,6 @@ from sdr_sense.recordings.session import Span
 
 _MIN_OUTPUTS = 4
 _BATCH_SAMPLES = 1 << 16
-_DC_MEMORY, _DC_WARM_UP = 50, 8  # blocks
 
 
 class Digital(Windowed):
@@ -36,7 +36,7 @@ class Digital(Windowed):
         self._dip: float | None = None
         has_dc = radio.traits.direct_conversion
         self._dc_in_band = has_dc and np.abs(self._offsets).min() < self.plan.channel_width_hz
-        self._dc, self._dc_blocks = 0j, 0
+        self._dc = DcBlocker()
         batch_samples = MAX_DWELL_SAMPLES if has_dc else _BATCH_SAMPLES
         self._batch = max(1, batch_samples // max(self._fold.stride, 2 * self._fold.lead))
         self._fold.energies(np.zeros(self._fold.lead, np.complex64), pack([]), np.ones(1))  # compile now
@@ -86,19 +86,12 @@ class Digital(Windowed):
             if samples is None:
                 return np.full(len(groups), np.nan)
             if self._dc_in_band:
-                samples = self._without_dc(samples)
+                samples = self._dc.clean(samples)
             if self._dip is None and listener.learn:
                 self._dip = self._observe(0, samples, self._welch.spectrum(samples), listener)
             if mixers is not None:
                 energies[first : first + self._batch] = fold.apply(samples, mixers) / (self._dip or 1.0)
         return energies
-
-    def _without_dc(self, samples: Samples) -> Samples:
-        """Subtract the mean of earlier blocks. A carrier survives that unless it is phase-locked to the tuning."""
-        cleaned = samples - np.complex64(self._dc)
-        self._dc_blocks += 1
-        self._dc += complex(cleaned.mean()) / min(self._dc_blocks, _DC_MEMORY)
-        return cleaned if self._dc_blocks > _DC_WARM_UP else samples
 
     def _dwell_s(self, slots: int) -> float:
         return self.costs.dwell_s(self._brief.interval_s) / slots  # the tests share one block

@@ -8,13 +8,15 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from sdr_sense.dsp.dc import DcBlocker
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
 from sdr_sense.model.notes import Notes
 from sdr_sense.radios.base import HISTORY, Block, Change, Radio, Traits, whole
-from sdr_sense.radios.live.dc import DcBlocker
-from sdr_sense.radios.live.gain import NOMINAL_SHARE, GainControl
+from sdr_sense.radios.live.gain import GainControl, nominal_db
 from sdr_sense.radios.live.probing import time_tests
 from sdr_sense.radios.live.tape import Tape
 from sdr_sense.radios.watchdog import Watchdog
@@ -37,6 +39,8 @@ LIVE_TRAITS = Traits(
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
 _LONGEST_STREAM_S = 12.0  # then it starts anew, since a crystal that is 100 ppm off has misdated its samples by 1 ms
 _IN_TRANSIT_S = 0.01  # samples that are dated earlier than this have usually arrived
+_DC_MEMORY_S = 0.5  # so that only a carrier within a hertz of the tuning is lost
+_MOST_ZEROS = 0.25  # a block with more has a hole, which must stay visible
 _VERIFY_S = 0.025  # how often a stream's settings are read back
 _TUNING_SLACK, _RATE_SLACK, _GAIN_SLACK_DB = 1e-5, 1e-6, 0.3  # for rounding; the first two in sample rates
 _NAMING_KEYS = ("driver", "serial", "addr", "resource", "name", "remote", "uri")
@@ -75,7 +79,7 @@ class LiveRadio(Radio):
         self._tape: Tape | None = None
         self._filter_hz = math.inf
         self._verified_s = 0.0
-        self._dc: dict[float | None, DcBlocker] = {}
+        self._dc: dict[float, DcBlocker] = {}
         try:
             self._connect()
         except BaseException:
@@ -147,7 +151,7 @@ class LiveRadio(Radio):
         return min(super().flat_hz, self._filter_hz)
 
     def remove_dc(self, center_hz: float) -> None:
-        self._dc[center_hz] = DcBlocker(self.sample_rate_hz)
+        self._dc[center_hz] = DcBlocker(_DC_MEMORY_S * self.sample_rate_hz)
 
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz, self._asked_rate_hz = self._apply_rate(rate_hz), rate_hz
@@ -163,7 +167,8 @@ class LiveRadio(Radio):
 
     def set_gain(self, gain_db: float) -> float:
         self.gain_db, self._asked_gain_db = self._apply_gain(gain_db), gain_db
-        self._dc = {center_hz: DcBlocker(self.sample_rate_hz) for center_hz in self._dc}
+        for center_hz in self._dc:  # the spike changes with the gain
+            self.remove_dc(center_hz)
         self._unsettle()
         return self.gain_db
 
@@ -188,11 +193,7 @@ class LiveRadio(Radio):
 
     def nominal_gain_db(self, center_hz: float) -> float:
         self.tune(center_hz)
-        return self._nominal_gain_db()
-
-    def _nominal_gain_db(self) -> float:
-        low_db, high_db = self.gain_range_db()
-        return low_db + NOMINAL_SHARE * (high_db - low_db)
+        return nominal_db(*self.gain_range_db())
 
     def costs(self, changes: Sequence[Change]) -> Costs:
         return time_tests(self, changes)
@@ -228,8 +229,10 @@ class LiveRadio(Radio):
             raise RadioFault(f"the radio {change}; another program may be using it")
 
     def _without_dc(self, samples: Samples) -> Samples:
-        blocker = self._dc.get(self._asked_center_hz)
-        return samples if blocker is None else blocker.clean(samples)
+        if self._asked_center_hz not in self._dc:
+            return samples
+        has_hole = np.count_nonzero(samples) <= (1 - _MOST_ZEROS) * len(samples)
+        return samples if has_hole else self._dc[self._asked_center_hz].clean(samples)
 
     def _read_for_tape(self, count: int) -> Samples | None:
         if time.monotonic() > self._verified_s + _VERIFY_S:

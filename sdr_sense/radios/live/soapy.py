@@ -13,12 +13,12 @@ from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Block, Change
 from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio, ReadBack
-from sdr_sense.radios.live.gain import STEP_DB
+from sdr_sense.radios.live.gain import STEP_DB, nominal_db
 from sdr_sense.radios.live.soapy_gain import ReceiverGain
 from sdr_sense.radios.live.soapy_library import RX, TX, Device, listed, load_library
 from sdr_sense.radios.live.soapy_quirks import QUIRKS, Quirks
 from sdr_sense.radios.live.soapy_streams import Habits, Receiver, Transmitter
-from sdr_sense.radios.live.soapy_timing import RATE_TOLERANCE, Pace, measure_delay_s, measure_pace
+from sdr_sense.radios.live.soapy_timing import Pace, measure_delay_s, measure_pace, rates_agree
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 
@@ -165,7 +165,7 @@ class SoapyRadio(LiveRadio):
             self._habits = self._habits._replace(blocks=not self._started_receiver().runs_empty())
             self._stop_rx()
         pace = self._paces[taken_hz]
-        if abs(pace.rate_hz / taken_hz - 1) > RATE_TOLERANCE:
+        if not rates_agree(pace.rate_hz, taken_hz):
             raise InputError(
                 f"the radio delivers a sample rate of {format_hz(round(pace.rate_hz, -3))} while its driver reports "
                 f"{format_hz(taken_hz)}; give a --sample-rate that the radio has and that its link carries"
@@ -211,7 +211,7 @@ class SoapyRadio(LiveRadio):
         """First find out how long a change takes to show, since all else rests on that."""
         low_db, high_db = self.gain_range_db()
         if high_db - low_db >= 2 * STEP_DB:
-            middle_db = min(self._nominal_gain_db(), high_db - STEP_DB)
+            middle_db = min(nominal_db(low_db, high_db), high_db - STEP_DB)
             delay_s = measure_delay_s(
                 self._started_receiver(), self.set_gain, (middle_db - STEP_DB, middle_db + STEP_DB)
             )

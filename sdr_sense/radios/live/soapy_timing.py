@@ -11,7 +11,7 @@ import numpy as np
 from sdr_sense.radios.live.gain import typical_db
 from sdr_sense.radios.live.soapy_streams import Receiver
 
-RATE_TOLERANCE = 0.01
+_RATE_TOLERANCE = 0.01
 _LISTEN_S, _LISTEN_WAITS, _LONGEST_LISTEN_S = 0.15, 7, 2.5  # the least time, and the least number of the longest wait
 _PARTS = 3  # a stall of the host spoils one of them, and a driver's habit shows in all
 _ATTEMPTS = 4
@@ -32,9 +32,9 @@ def measure_pace(receiver: Receiver, stated_hz: float) -> Pace:
     for _ in range(_ATTEMPTS):
         if (pace := _listen(receiver)) is None:
             continue
-        if _agree(pace.rate_hz, stated_hz):
+        if rates_agree(pace.rate_hz, stated_hz):
             rate_hz = stated_hz
-        elif rate_hz is None and any(_agree(pace.rate_hz, earlier.rate_hz) for earlier in paces):
+        elif rate_hz is None and any(rates_agree(pace.rate_hz, earlier.rate_hz) for earlier in paces):
             rate_hz = pace.rate_hz
         paces.append(pace)
         if rate_hz is not None and pace.clump_s <= _JITTER_S:
@@ -43,8 +43,8 @@ def measure_pace(receiver: Receiver, stated_hz: float) -> Pace:
     return Pace(rate_hz or stated_hz, clump_s if clump_s > _JITTER_S else 0.0)
 
 
-def _agree(one_hz: float, other_hz: float) -> bool:
-    return abs(one_hz / other_hz - 1) <= RATE_TOLERANCE
+def rates_agree(one_hz: float, other_hz: float) -> bool:
+    return abs(one_hz / other_hz - 1) <= _RATE_TOLERANCE
 
 
 def _differ(one_db: float, other_db: float) -> bool:

@@ -5,20 +5,20 @@ import numpy as np
 from sdr_sense.jit import Samples
 
 _WARM_UP_BLOCKS = 8
-_MEMORY_BLOCKS, _MEMORY_S = 50, 0.5  # both at least, so that only a carrier within a hertz of the tuning is lost
-_MOST_ZEROS = 0.25  # a block with more has a hole, which must stay visible
+_MEMORY_BLOCKS = 50
 
 
 class DcBlocker:
-    """Subtracts the mean of earlier blocks."""
+    """Subtracts the mean of earlier blocks. A carrier survives that unless it is phase-locked to the tuning.
 
-    def __init__(self, rate_hz: float) -> None:
-        self._memory_samples = _MEMORY_S * rate_hz
+    Where blocks are short and adjoin, ``memory_samples`` makes the mean reach at least so far back.
+    """
+
+    def __init__(self, memory_samples: float = 0.0) -> None:
+        self._memory_samples = memory_samples
         self._mean, self._blocks = 0j, 0
 
     def clean(self, samples: Samples) -> Samples:
-        if np.count_nonzero(samples) <= (1 - _MOST_ZEROS) * len(samples):
-            return samples
         cleaned = samples - np.complex64(self._mean)
         if np.isfinite(rest := complex(cleaned.mean())):
             self._blocks += 1
