@@ -24,9 +24,11 @@ class IdleChannels(gr.basic_block):
     def handle(self, pdu):
         about, idle = pmt.to_python(pmt.car(pdu)), pmt.u8vector_elements(pmt.cdr(pdu))
         fresh = time.time_ns() < about["expires_unix_ns"]
-        centers_hz = [
-            about["first_center_hz"] + i * about["channel_width_hz"] for i, ok in enumerate(idle) if ok and fresh
-        ]
+        if "centers_hz" in about:  # the channels are no even grid
+            all_hz = about["centers_hz"]
+        else:
+            all_hz = [about["first_center_hz"] + i * about["channel_width_hz"] for i in range(len(idle))]
+        centers_hz = [hz for hz, ok in zip(all_hz, idle, strict=True) if ok and fresh]
         if self.left:
             print(about["seq"], "idle MHz:", *(f"{hz / 1e6:.3f}" for hz in centers_hz), flush=True)
             self.left -= 1

@@ -8,6 +8,7 @@ import zmq
 
 socket = zmq.Context().socket(zmq.SUB)
 socket.subscribe("decision")
+socket.subscribe("plan-decision")  # of a band that is no even grid
 socket.connect(sys.argv[1] if sys.argv[1:] else "tcp://127.0.0.1:5556")
 for _ in range(5):
     decision = json.loads(socket.recv_multipart()[1])

@@ -20,7 +20,7 @@ Prompt = Callable[[str], None]
 SIM_SIGNAL_OVER_NOISE_DB = 35.0
 _BACKOFF_DB, _MOST_BACKOFF_DB = -10.0, -30.0
 _TX_SETTLE_S = 0.02
-_TONE_SHARE = 1 / 8  # of a channel, from its centre
+_TONE_SHARE = 1 / 8  # of a channel, below its centre: a tuning may lie on that or above it, and DC is taken out
 _TERMINATE = "Replace the antenna with a 50 ohm load, or with the signal source switched off."
 
 
@@ -64,7 +64,7 @@ class Bench:
     """How far the signal's level was lowered to stop it clipping."""
 
     def __init__(self, band: ChannelPlan, prompt: Prompt) -> None:
-        self._band, self._prompt = band, prompt
+        self.band, self._prompt = band, prompt
 
     def terminate(self) -> None:
         """Leave only noise at the input."""
@@ -73,6 +73,9 @@ class Bench:
     def place(self, channel: int) -> None:
         """Put the known signal into a channel."""
         raise InputError("there is no known signal")
+
+    def _tone_hz(self, channel: int) -> float:
+        return float(self.band.centers_hz[channel] - _TONE_SHARE * self.band.widths_hz[channel])
 
     def back_off(self) -> bool:
         """Lower the signal's level, if that can be done."""
@@ -92,7 +95,7 @@ class ManualBench(Bench):
         self._step = step
 
     def place(self, channel: int) -> None:
-        center = format_hz(float(self._band.centers_hz[channel]))
+        center = format_hz(self._tone_hz(channel))
         self._step(f"Channel {channel}: set the generator to a carrier at {center}, at the same level as ever.")
 
     def back_off(self) -> bool:
@@ -124,12 +127,12 @@ class TransmitterBench(Bench):
     def place(self, channel: int) -> None:
         self._radio.stop_tx()
         rate_hz = self._radio.prepare_tx(
-            float(self._band.centers_hz[channel]), self._rate_hz or self._radio.sample_rate_hz, self._gain_db
+            float(self.band.centers_hz[channel]), self._rate_hz or self._radio.sample_rate_hz, self._gain_db
         )
-        period = 4 * math.ceil(rate_hz / (_TONE_SHARE * self._band.channel_width_hz) / 4)
+        period = 4 * math.ceil(rate_hz / (_TONE_SHARE * self.band.widths_hz[channel]) / 4)
         turns = np.arange(period * math.ceil(4096 / period)) / period
         self._radio.transmit(
-            (0.7 * math.sqrt(from_db(self.backoff_db)) * np.exp(2j * np.pi * turns)).astype(np.complex64)
+            (0.7 * math.sqrt(from_db(self.backoff_db)) * np.exp(-2j * np.pi * turns)).astype(np.complex64)
         )
         time.sleep(_TX_SETTLE_S)  # a second radio does not know when the first one looks
 
@@ -146,6 +149,6 @@ class BuiltInBench(Bench):
         self._generator.terminate()
 
     def place(self, channel: int) -> None:
-        width_db_hz = 10 * math.log10(self._band.widths_hz[channel])
+        width_db_hz = 10 * math.log10(self.band.widths_hz[channel])
         level_db_hz = width_db_hz + SIM_SIGNAL_OVER_NOISE_DB + self.backoff_db
-        self._generator.send_carrier(float(self._band.centers_hz[channel]), level_db_hz)
+        self._generator.send_carrier(self._tone_hz(channel), level_db_hz)

@@ -16,7 +16,8 @@ from sdr_sense.files import atomic_write, read_text
 from sdr_sense.jit import Floats
 from sdr_sense.settings.schema import Channel, Decibels, FrontEndName
 
-CALIBRATION_VERSION = 1
+CALIBRATION_VERSION = 2
+"""Version 2 adds ``listed_hz``. A calibration of an even grid is still written as version 1."""
 MAX_FILE_BYTES = 16 * 2**20
 NO_TONE = -1
 _Energy = Annotated[float, Meta(ge=0, le=1e30)]
@@ -30,6 +31,9 @@ class Conditions(Struct, frozen=True, kw_only=True):
     center_hz: float
     channels: Annotated[int, Meta(ge=1, le=4096)]
     channel_width_hz: float
+    """The narrowest channel's."""
+    listed_hz: list[list[float]] = []
+    """Each channel's centre and width, unless they are an even grid."""
     sample_rate_hz: float | None = None
     gain_db: float | None = None
     tunings_hz: list[float] | None = None
@@ -68,7 +72,7 @@ class Calibration(Struct, kw_only=True):
     """
 
     format: Literal["sdr-sense calibration"] = "sdr-sense calibration"
-    version: int = CALIBRATION_VERSION
+    version: int = 1
     created: datetime
     conditions: Conditions
     known_signal: bool
@@ -126,9 +130,9 @@ def parse(stored: Any, name: str) -> Calibration:
     """Check a decoded calibration."""
     if not isinstance(stored, dict) or stored.get("format") != "sdr-sense calibration" or "version" not in stored:
         raise InputError(f"{name} is not a calibration; make one with sdr-sense calibrate")
-    if stored["version"] != CALIBRATION_VERSION:
+    if stored["version"] not in range(1, CALIBRATION_VERSION + 1):
         raise InputError(
-            f"{name} has version {stored['version']!r}, and this release reads version {CALIBRATION_VERSION}; "
+            f"{name} has version {stored['version']!r}, and this release reads up to {CALIBRATION_VERSION}; "
             "upgrade sdr-sense or calibrate again"
         )
     try:
@@ -162,4 +166,6 @@ def _same(old: object, new: object, tolerance: float = 1e-9) -> bool:
 
 
 def _show(value: object) -> str:
-    return f"{value:.12g}" if isinstance(value, float) else repr(value)
+    if value == []:
+        return "an even grid"
+    return f"{value:.12g}" if isinstance(value, float) else f"{value!r:.200}"

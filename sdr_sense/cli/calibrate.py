@@ -87,7 +87,7 @@ def _bench(source: Source, prompt: Prompt, radios: ExitStack) -> Bench:
     if not signal_name.startswith(("pluto:", "soapy:")) or settings.signal == source.settings.radio.device:
         raise InputError(f"--signal takes none, tx, manual, or another pluto: or soapy: radio, not {settings.signal!r}")
     generator = radios.enter_context(open_live_radio(RadioSettings(device=settings.signal or "")))
-    rate_hz = generator.set_sample_rate(max(_GENERATOR_RATE_HZ, band.channel_width_hz))
+    rate_hz = generator.set_sample_rate(max(_GENERATOR_RATE_HZ, band.widest_hz))
     if generator.traits.transmits_in_bursts:
         raise InputError("a second radio must be a Pluto, which repeats a tone by itself; or give --signal manual")
     return TransmitterBench(band, prompt, generator, rate_hz, settings.tx_gain_db)

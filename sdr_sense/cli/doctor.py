@@ -17,7 +17,7 @@ from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.model.channels import Window
 from sdr_sense.radios.base import Radio
 from sdr_sense.radios.opening import Source, describe_libraries, open_source
-from sdr_sense.settings.reading import load_settings, nest
+from sdr_sense.settings.reading import load_settings
 from sdr_sense.settings.units import format_hz, format_s, parse_quantity
 
 _PROBE_HZ = 915e6  # in the range of every common radio
@@ -33,9 +33,9 @@ def main(args: argparse.Namespace) -> None:
         with source.radio as radio:
             _check_radio(report, radio, source)
             if known_hz is not None:
-                check_known_signal(report, radio, known_hz, source.plan.channel_width_hz)
+                check_known_signal(report, radio, known_hz, source.plan.narrowest_hz)
         if args.report is not None and not report.failures:
-            check_sensing(report, [*layers, nest("band.center_hz", source.plan.center_hz)], known_hz)
+            check_sensing(report, layers, known_hz, known_hz or _PROBE_HZ)
     if report.failures:
         raise RunError(f"{report.failures} check(s) failed")
 
@@ -44,12 +44,12 @@ def _check_radio(report: Findings, radio: Radio, source: Source) -> None:
     """Setting up makes the same checks as a run does, and raises the same errors."""
     band, settings = source.plan, source.settings
     windows = plan_windows(radio, band, settings.radio, may_hop=settings.sensing.front_end != "digital")
-    visits = [partial(tune, radio, window.center_hz, band.channel_width_hz) for window in windows]
+    visits = [partial(tune, radio, window.center_hz, band.narrowest_hz) for window in windows]
     radio.choose_gain(settings.radio.gain_db, visits)
     report.line(
         "radio",
         f"{settings.radio.device} at {format_hz(radio.sample_rate_hz)} and {radio.gain_db:g} dB of gain, flat over "
-        f"{format_hz(radio.flat_hz)}; {format_hz(band.span_hz)} around {format_hz(band.center_hz)} takes "
+        f"{format_hz(radio.flat_hz)}; the band of {band.describe()} takes "
         f"{len(windows)} window(s)",
     )
     _throughput(report, radio)
@@ -80,7 +80,7 @@ def _retuning(report: Findings, radio: Radio, source: Source, windows: list[Wind
     centers_hz = [window.center_hz for window in windows]
     if len(centers_hz) == 1:
         centers_hz.append(centers_hz[0] + radio.sample_rate_hz / 2)
-    hop_s = radio.costs([partial(tune, radio, hz, source.plan.channel_width_hz) for hz in centers_hz]).overhead_s
+    hop_s = radio.costs([partial(tune, radio, hz, source.plan.narrowest_hz) for hz in centers_hz]).overhead_s
     slots = 3 * len(windows)  # tests take at most half of the slots, whose number comes in steps of up to 1.5
     needed_s = slots * ((hop_s if len(windows) > 1 else block_s) + 5e-4)
     advice = None

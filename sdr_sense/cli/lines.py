@@ -4,6 +4,7 @@ import sys
 
 import msgspec
 
+from sdr_sense.cli.tables import printable
 from sdr_sense.stream.messages import Decision
 
 
@@ -14,7 +15,6 @@ def print_json(decision: Decision) -> None:
 
 
 def print_line(decision: Decision) -> None:
-    """One line for a person. Control characters from the wire never reach the terminal."""
+    """One line for a person."""
     line = f"{decision.seq:7d} {decision.start_s:10.3f} s  {decision.states}  {len(decision.idle)} idle"
-    line = "  ".join([line, *decision.flags])
-    print("".join(character if character.isprintable() else "?" for character in line), flush=True)
+    print(printable("  ".join([line, *decision.flags])), flush=True)

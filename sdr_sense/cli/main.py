@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from sdr_sense.cli.parser import build_parser
+from sdr_sense.cli.parser import build_parser, join_units
 from sdr_sense.errors import InputError, RunError
 
 
@@ -28,7 +28,7 @@ def _open_closed_streams() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     _open_closed_streams()
-    args = build_parser().parse_args(argv)
+    args = build_parser().parse_args(join_units(argv))
     log = logging.getLogger("sdr_sense")
     log.handlers, log.propagate = [_Stderr()], False
     log.setLevel(logging.INFO)

@@ -1,19 +1,40 @@
 """Every command's arguments. An option whose destination has a dot sets that setting."""
 
 import argparse
+import os
 import re
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from sdr_sense import __version__
+from sdr_sense.settings.units import is_unit
 
 _ENDPOINT = "tcp://127.0.0.1:5556"
+_ENDS_IN_NUMBER = re.compile(r"([-\w.=]+=)?[+-]?[\d.,]+")
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -3dB is a value and not an option
+
+
+def join_units(words: Sequence[str] | None) -> list[str]:
+    """A shell takes ``915 MHz`` for two words. Make them one, unless the second names a file."""
+    joined: list[str] = []
+    for word in sys.argv[1:] if words is None else words:
+        if joined and _ENDS_IN_NUMBER.fullmatch(joined[-1]) and is_unit(word) and not os.path.isfile(word):
+            joined[-1] += word
+        else:
+            joined.append(word)
+    return joined
+
+
+def _path(text: str) -> Path:
+    """A shell leaves ``~`` alone within quotes, and after an equals sign."""
+    return Path(os.path.expanduser(text))
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -30,6 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     _run(command("run", "sense a band; with no options, a simulated one", runs_until_stopped=True))
     _listen(command("listen", "print the decisions of a running sensor", runs_until_stopped=True))
+    _survey(command("survey", "listen to a band, describe it, and recommend settings"))
+    _bands(command("bands", "list the named channel plans"))
     _plan(command("plan", "plan one interval of a problem given as JSON"))
     _doctor(command("doctor", "check a radio and say what to change"))
     _calibrate(command("calibrate", "measure a rig's noise and responses"))
@@ -38,16 +61,30 @@ def build_parser() -> argparse.ArgumentParser:
     _dashboard(command("dashboard", "serve a live page and Prometheus metrics", runs_until_stopped=True))
     _report(command("report", "turn a log of decisions into a plot and a CSV"))
     _init(command("init", "write a commented settings file"))
-    command("keygen", "make CURVE key pairs").add_argument("names", nargs="+", type=Path, metavar="NAME")
+    command("keygen", "make CURVE key pairs").add_argument("names", nargs="+", type=_path, metavar="NAME")
     command("schema", "print the JSON Schema of the messages")
     return parser
+
+
+def _survey(parser: argparse.ArgumentParser) -> None:
+    _radio_and_band(parser)
+    add = parser.add_argument_group("survey").add_argument
+    add("--out", type=_path, default=Path("survey.toml"), metavar="FILE", help="the settings to write (survey.toml)")
+    add("--plot", type=_path, metavar="FILE.png", help="spectrum and waterfall (default: beside the settings)")
+    add("--duration", dest="listen", default="10s", metavar="TIME", help="how long to listen (default 10s)")
+    add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
+
+
+def _bands(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="show this plan's channels and defaults")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
 
 
 def _doctor(parser: argparse.ArgumentParser) -> None:
     _radio_and_band(parser)
     parser.add_argument("--known", metavar="HZ", help="a steady signal that the radio must hear, such as 100.9M")
     parser.add_argument(
-        "--report", type=Path, metavar="FILE", help="also sense for a while, and write all to this file"
+        "--report", type=_path, metavar="FILE", help="also sense for a while, and write all to this file"
     )
 
 
@@ -58,7 +95,9 @@ def _count(text: str) -> int:
 
 
 def _radio_and_band(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help="settings; options override them")
+    parser.add_argument(
+        "config", nargs="?", type=_path, metavar="CONFIG.toml", help="settings, which options override; or a recording"
+    )
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any other setting")
     add = parser.add_argument_group("radio").add_argument
     add(
@@ -71,10 +110,13 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
     add(
         "--format", dest="radio.format", metavar="NAME", help="of a bare file or stdin: cu8, ci8, ci16_le, cf32_le, ..."
     )
-    add("--gain", dest="radio.gain_db", metavar="DB", help="the receiver's gain (default: chosen at start)")
+    add("--gain", dest="radio.gain_db", metavar="DB", help="the receiver's gain (default auto: chosen at start)")
     add = parser.add_argument_group("band and sensing").add_argument
+    add("--band", dest="band.plan", metavar="NAME", help="a named channel plan; sdr-sense bands lists them")
+    add("--start", dest="band.start_hz", metavar="HZ", help="the band's lower edge")
+    add("--stop", dest="band.stop_hz", metavar="HZ", help="the band's upper edge")
     add("--center", dest="band.center_hz", metavar="HZ", help="the band's centre, such as 915M or 2.4GHz")
-    add("--channels", dest="band.channels", metavar="N", type=int, help="the number of channels")
+    add("--channels", dest="band.channels", metavar="N", help="the number of channels")
     add("--channel-width", dest="band.channel_width_hz", metavar="HZ", help="such as 200k")
     add("--front-end", dest="sensing.front_end", metavar="NAME", help="analog (default on sim), digital or filterbank")
     add(
@@ -84,14 +126,15 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
         help="the coherence interval (default 40ms; live 100ms)",
     )
     add("--min-snr", dest="sensing.min_snr_db", metavar="DB", help="the weakest signal over a channel's noise (6)")
-    add("--seed", dest="run.seed", metavar="N", type=int, help="seed everything random")
+    add("--seed", dest="run.seed", metavar="N", help="seed everything random")
 
 
 def _run(parser: argparse.ArgumentParser) -> None:
     _radio_and_band(parser)
     add = parser.add_argument_group("run").add_argument
     add("--policy", dest="sensing.policy", metavar="NAME", help="greedy (default), direct, fast, optimal or adaptive")
-    add("--intervals", dest="run.intervals", metavar="N", type=int, help="stop after N intervals")
+    add("--intervals", dest="run.intervals", metavar="N", help="stop after N intervals")
+    add("--duration", dest="run.duration_s", metavar="TIME", help="stop after this long, such as 30s or 5min")
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
     watch = "examine every sample, and withdraw a channel as soon as a user appears"
     add("--watch", dest="sensing.watch", action=argparse.BooleanOptionalAction, help=watch)
@@ -118,8 +161,8 @@ def _run(parser: argparse.ArgumentParser) -> None:
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     _radio_and_band(parser)
     add = parser.add_argument_group("calibration").add_argument
-    add("--out", type=Path, required=True, metavar="FILE", help="the calibration to write")
-    add("--plot", type=Path, metavar="FILE.png", help="its picture (default: beside it)")
+    add("--out", type=_path, required=True, metavar="FILE", help="the calibration to write")
+    add("--plot", type=_path, metavar="FILE.png", help="its picture (default: beside it)")
     add("--signal", dest="calibration.signal", metavar="SOURCE", help="none (default if live), tx, manual or pluto:URI")
     add("--signal-dbm", dest="calibration.signal_dbm", metavar="DBM", help="the known signal's level at the input")
     add("--yes", action="store_true", help="the bench is wired already; do not ask")
@@ -131,16 +174,16 @@ def _workers(parser: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scenario", type=Path, metavar="SCENARIO.toml")
+    parser.add_argument("scenario", type=_path, metavar="SCENARIO.toml")
     formats = parser.add_mutually_exclusive_group()
     formats.add_argument("--csv", action="store_true", help="print CSV in place of a table")
     formats.add_argument("--json", action="store_true", help="print JSON in place of a table")
-    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw the result too")
+    parser.add_argument("--plot", type=_path, metavar="FILE.png", help="draw the result too")
     _workers(parser)
 
 
 def _reproduce(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the plots and data go")
+    parser.add_argument("--out", type=_path, required=True, metavar="DIR", help="where the plots and data go")
     parser.add_argument("--quick", action="store_true", help="fewer trials")
     _workers(parser)
 
@@ -158,8 +201,8 @@ def _dashboard(parser: argparse.ArgumentParser) -> None:
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("log", type=Path, metavar="LOG.jsonl", help="from --json or --events; - is stdin")
-    parser.add_argument("--out", type=Path, default=Path("report"), metavar="DIR", help="default: report")
+    parser.add_argument("log", type=_path, metavar="LOG.jsonl", help="from --json or --events; - is stdin")
+    parser.add_argument("--out", type=_path, default=Path("report"), metavar="DIR", help="default: report")
     parser.add_argument("--annotate", metavar="RECORDING", help="also write SigMF annotations for this recording")
     add = parser.add_argument_group("a recording whose metadata does not say").add_argument
     add("--format", metavar="NAME", help="cu8, ci8, ci16_le, cf32_le, ...")
@@ -172,7 +215,7 @@ def _init(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("profile", nargs="?", default="sim", metavar="PROFILE", help=profiles)
     parser.add_argument("--radio", metavar="RADIO", help="the radio's address, in place of the profile's")
     parser.add_argument(
-        "--out", type=Path, default=Path("sdr-sense.toml"), metavar="FILE", help="default sdr-sense.toml"
+        "--out", type=_path, default=Path("sdr-sense.toml"), metavar="FILE", help="default sdr-sense.toml"
     )
 
 
@@ -183,6 +226,6 @@ def _listen(parser: argparse.ArgumentParser) -> None:
 
 
 def _plan(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, metavar="PROBLEM.json")
+    parser.add_argument("problem", type=_path, metavar="PROBLEM.json")
     parser.add_argument("--policy", default="greedy", metavar="NAME", help="greedy (default), direct, fast or optimal")
     parser.add_argument("--json", action="store_true", help="print the plan as JSON")

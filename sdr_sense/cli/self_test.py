@@ -40,14 +40,15 @@ def _over_the_rest_db(radio: Radio, known_hz: float, offset_hz: float, width_hz:
     return 10 * math.log10(signal / noise) if signal > 0 < noise else math.nan
 
 
-def check_sensing(report: Findings, layers: Sequence[Table], known_hz: float | None) -> None:
+def check_sensing(report: Findings, layers: Sequence[Table], known_hz: float | None, fallback_hz: float) -> None:
     """A short run with the filter bank, which publishes and stores nothing."""
     quietly = {
         "sensing": {"front_end": "filterbank"},
         "stream": {"publish": "none", "gnuradio": None, "claims": None},
         "run": {"record": None, "events": None},
     }
-    with Engine(open_source([*layers, quietly, nest("run.intervals", _INTERVALS)])) as engine:
+    layers = [*layers, quietly, nest("run.intervals", _INTERVALS)]
+    with Engine(open_source(layers, fallback_center_hz=fallback_hz)) as engine:
         decisions = list(engine.decisions())
         plan, counters = engine.source.plan, engine.counters
     known = set() if known_hz is None else set(np.flatnonzero(abs(plan.centers_hz - known_hz) <= plan.widths_hz / 2))

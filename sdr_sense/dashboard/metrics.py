@@ -55,7 +55,7 @@ def _channel_metrics(view: View, grid: Grid) -> Iterator[Metric]:
     verdicts = CounterMetricFamily("sdr_sense_channel_verdicts", "Intervals by verdict.", labels=[*labels, "verdict"])
     withdrawn = CounterMetricFamily("sdr_sense_channel_withdrawn", "Grants that were taken back.", labels=labels)
     for channel in range(grid.channels):
-        values = [str(channel), f"{grid.frequency_hz(channel):.0f}", grid.name(channel)]
+        values = [str(channel), f"{grid.centers_hz[channel]:.0f}", grid.name(channel)]
         looks.add_metric(values, view.looked[channel])
         withdrawn.add_metric(values, view.withdrawn[channel])
         for verdict, word in _VERDICTS.items():

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 
+from sdr_sense.settings.schema import MAX_CHANNELS
 from sdr_sense.stream.messages import Decision, GroupTest, Status, Withdrawal
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Grid, Occupancy
 from sdr_sense.stream.trust import Health
 
 STATES = ("waiting", "starting", "running", "fault", "stalled", "stopped", "silent")
 HISTORY_INTERVALS = 150
-MAX_CHANNELS = 4096
 MAX_WORDS = 64
 _SILENCE_S = 2.5  # a sensor sends its status at least once a second
 _MAX_COUNT = 2**53

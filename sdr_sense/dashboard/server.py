@@ -79,7 +79,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.send_error(HTTPStatus.FORBIDDEN, "Open the dashboard as localhost or by its loopback address")
         elif url.path == "/state":
             view = self.server.monitor.view(query.get("epoch", [""])[0], cursor)
-            grid = view.grid._asdict() if view.grid else None
+            grid = view.grid.as_table() if view.grid else None
             self._send(msgspec.json.encode(vars(view) | {"grid": grid}), "application/json")
         elif url.path == "/metrics":
             encode, content_type = choose_encoder(self.headers.get("Accept", ""))

@@ -8,6 +8,7 @@ from scipy.special import gammaincinv
 
 from sdr_sense.detectors.gaps import spectrogram
 from sdr_sense.jit import Samples
+from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.model.survey import Sighting
 
 _BEYOND_HZ = (30e6, 115e6)  # the middle of any sample rate is then clear of one carrier, and of 100 MHz of them
@@ -17,9 +18,12 @@ _CELLS = 32
 _MIDDLE = [*range(10, 15), *range(17, 22)]  # the cells that any receiver passes flat, less those beside DC
 
 
-def places_hz(center_hz: float, span_hz: float) -> list[float]:
-    """Where to look: to both sides of the band, near and far."""
-    return [center_hz + side * (span_hz / 2 + beyond_hz) for beyond_hz in _BEYOND_HZ for side in (-1, 1)]
+def places_hz(plan: ChannelPlan) -> list[float]:
+    """Where to look: to both sides of the band, near and far; and near each part that lies far from both ends."""
+    near_hz, far_hz = _BEYOND_HZ
+    outside = [plan.center_hz + side * (plan.span_hz / 2 + hz) for hz in (near_hz, far_hz) for side in (-1, 1)]
+    inner = plan.clusters_hz(far_hz)[1:-1]
+    return outside + [hz for low_hz, high_hz in inner for hz in (low_hz - near_hz, high_hz + near_hz)]
 
 
 def noise_level(samples: Samples) -> float:

@@ -13,9 +13,12 @@ from sdr_sense.detectors.passband import RINGS, common_gain, fit_passband
 from sdr_sense.detectors.tracker import MIN_LOOKS, FloorTracker, quiet_levels
 from sdr_sense.dsp.filterbank import Welch, band_means
 from sdr_sense.jit import Floats, Samples, fast_kernel
+from sdr_sense.model.parts import Parts
 from sdr_sense.settings.units import from_db
 
 REFIT_INTERVALS = 4
+SURVEY_BLOCKS = 8
+"""That a survey cuts its looks from, where each block has a cost of its own."""
 NEAR_S = 2.0
 """How far a recording is read ahead for its survey."""
 _FAR_S = 60.0  # and how far, more thinly, in case that was all one transmission
@@ -37,6 +40,10 @@ class FloorRules(NamedTuple):
     patience: float
     """For how many refits a jump of the floor is held."""
     quantum: float
+    channel_hz: float
+    """The width that ``fixed_dbfs`` is stated for."""
+    short_survey: bool
+    """Whether the survey takes only enough looks, as on a live radio, where each costs time."""
 
 
 class Reading(NamedTuple):
@@ -49,44 +56,47 @@ class Reading(NamedTuple):
 
 
 class WindowFloor:
-    """Tracks the floor in cells across the whole sample rate, and reports it for the window's channels.
+    """Tracks the floor in cells across the whole sample rate, and reports it for the parts of the window's channels.
 
-    With a calibration the cells are the channels, and only their common level is tracked.
+    ``width_hz`` is the narrowest part's.
+    With a calibration the cells are the parts, and only their common level is tracked.
     Floors are spectral densities, scaled as ``Welch`` scales them.
     """
 
     def __init__(
-        self, welch: Welch, offsets_hz: Floats, width_hz: float, rules: FloorRules, calibrated: Floats | None
+        self, welch: Welch, parts: Parts, width_hz: float, rules: FloorRules, calibrated: Floats | None
     ) -> None:
-        rate_hz = welch.rate_hz
+        rate_hz, offsets_hz, widths_hz = welch.rate_hz, parts.offsets_hz, parts.widths_hz
         self._welch, self._rules, self._calibrated = welch, rules, calibrated
         self._offsets_hz, self._width_hz = offsets_hz, width_hz
         if calibrated is None:
             self.cells = 2 * RINGS * math.ceil(rate_hz / width_hz / RINGS)  # at least two to a channel
             cell_hz = rate_hz / self.cells
             self._edges = welch.channel_edges((np.arange(self.cells) + 0.5) * cell_hz - rate_hz / 2, cell_hz)
-            lows = (offsets_hz - width_hz / 2 + rate_hz / 2) / cell_hz
+            lows = (offsets_hz - widths_hz / 2 + rate_hz / 2) / cell_hz
+            self._part_edges = lows, lows + widths_hz / cell_hz
         else:
             self.cells, cell_hz = len(offsets_hz), width_hz
-            self._edges = welch.channel_edges(offsets_hz, width_hz)
+            self._edges = welch.channel_edges(offsets_hz, widths_hz)
             lows = np.arange(self.cells, dtype=np.float64)
-        self._channel_edges = lows, lows + width_hz / cell_hz
+            self._part_edges = lows, lows + 1
         self._shape = welch.independent_samples(cell_hz)
         self._median = float(gammaincinv(self._shape, 0.5) / self._shape)
         self._dip = min(_DIP, math.exp(-6 / math.sqrt(self._shape * self.cells)))
         # Enough looks that three standard errors are an eighth of the weakest signal's step.
-        self._wanted_looks = (1.2 * 3 * 8 / math.log1p(rules.min_snr)) ** 2 / self._shape
-        self._looks = int(min(max(self._wanted_looks, _FEWEST_LOOKS), _MOST_LOOKS))
+        wanted_looks = (1.2 * 3 * 8 / math.log1p(rules.min_snr)) ** 2 / self._shape
+        self._looks = int(min(max(wanted_looks, _FEWEST_LOOKS), _MOST_LOOKS))
+        self._enough_looks = SURVEY_BLOCKS * math.ceil(min(wanted_looks, self._looks) / SURVEY_BLOCKS)
         turnover = self._looks // REFIT_INTERVALS
         self.tracker = FloorTracker(
             self.cells, self._shape, self._looks, rules.min_snr, self._fit, rules.patience, turnover
         )
         self.feature: str | None = None
         """What the floor has that noise does not."""
-        self.channels: Floats | None = None
-        """Each channel's floor, or None while it is not known."""
+        self.parts: Floats | None = None
+        """Each part's floor, or None while it is not known."""
         if rules.fixed_dbfs is not None:
-            self.channels = np.full(len(offsets_hz), from_db(rules.fixed_dbfs) * rate_hz / width_hz)
+            self.parts = np.full(len(offsets_hz), from_db(rules.fixed_dbfs) * rate_hz / rules.channel_hz)
         self._examined_level = math.inf
         self._kept: deque[Samples] = deque(maxlen=max(MIN_LOOKS, min(_KEPT_BLOCKS, _KEPT_SAMPLES // welch.samples)))
 
@@ -145,16 +155,18 @@ class WindowFloor:
 
     def prime(self, levels: Floats, finding: Finding) -> None:
         """Start from a survey."""
-        self.tracker.prime(levels, finding.lowest, self._calibrated)
+        looks = self._enough_looks if self._rules.short_survey else None
+        self.tracker.prime(levels, finding.lowest, self._calibrated, looks)
         self.feature, self._examined_level = finding.feature, self.level
         _count_below(levels, levels, 1.0)  # compile now
         band_means(self._welch.spectrum(np.zeros(self._welch.samples, np.complex64)), *self._edges)
         self._publish()
 
-    def observe(self, samples: Samples, spectrum: Floats) -> Reading:
+    def observe(self, samples: Samples, spectrum: Floats, expected: float = 1.0) -> Reading:
         """Remember a test's spectrum, and say whether the floor holds for it.
 
-        A strong signal can compress a receiver, which lowers noise and weak signals alike.
+        A strong signal can compress a receiver, which lowers noise and weak signals alike. ``expected`` is the
+        share of the floor that other tunings show the noise to be: a fall to there is a signal leaving, not a fault.
         """
         if self._rules.fixed_dbfs is not None:
             return Reading(1.0)
@@ -168,7 +180,7 @@ class WindowFloor:
         dip = 1.0  # unless half of the cells are low, which is rare and quick to count
         if 2 * _count_below(look, floor, self._dip * self._median) > self.cells:
             dip = float(np.median(look / floor)) / self._median
-        return Reading(math.nan, ("dropout",), notes) if dip < _DROPOUT else Reading(dip, (), notes)
+        return Reading(math.nan, ("dropout",), notes) if dip < _DROPOUT * expected else Reading(dip, (), notes)
 
     def refit(self, elsewhere: float) -> None:
         """Update the floor from the latest spectra. ``elsewhere`` is the noise at other tunings, or NaN."""
@@ -193,7 +205,7 @@ class WindowFloor:
 
     def _publish(self) -> None:
         if self.tracker.floor is not None and self._rules.fixed_dbfs is None:
-            self.channels = band_means(self.tracker.floor, *self._channel_edges)
+            self.parts = band_means(self.tracker.floor, *self._part_edges)
 
     def _fit(self, levels: Floats, scatter: float) -> Floats:
         if self._calibrated is None:
@@ -202,8 +214,7 @@ class WindowFloor:
         return np.minimum(self._calibrated * gain, levels * (1 + 3 * scatter))
 
     def _levels(self, looks: Looks, span_s: float) -> Floats:
-        enough = math.ceil(min(self._wanted_looks, self._looks))
-        blocks = looks(self._welch.samples, self._looks, enough, span_s)
+        blocks = looks(self._welch.samples, self._looks, self._enough_looks, span_s)
         levels = [band_means(self._welch.spectrum(block), *self._edges) for block in blocks]
         return quiet_levels(np.array(levels), self._shape) if levels else np.full(self.cells, np.nan)
 

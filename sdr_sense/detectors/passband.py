@@ -37,6 +37,7 @@ _BUMP_RINGS = 6
 _BEND_DB = 1.2
 _FOOT_RINGS = 3  # at the edge, aliases and the floor hide the filter's true slope
 _SKIRT_RINGS, _SKIRT_DB = 9, 2.5  # where signals hide it too, these outer rings' median slope stands in, up to this
+_COVERED_DB, _COVERED_SLOPE_DB = 3.0, 1.25  # an edge this far over the rings within is covered, and hides such a slope
 _SPUR_RINGS = 2  # a slope is followed under a signal this wide
 _DEEP_DB, _DEEP_BEND_DB = 8.0, 4.0  # this far down a skirt, aliased signals make steps that are no plateau's side
 # Rule 4. Such a shelf is the passband itself, so only a gentle droop is left to climb. Aliases flatten the two
@@ -68,7 +69,8 @@ def fit_passband(levels: Floats, scatter: float, min_snr: float, quantisation: f
     error_db = _ERRORS * _DB_PER_NEPER * scatter
     stopband_db = 10 * math.log10(_STOPBAND * quantisation) if quantisation else -math.inf
     rings_db = _lower_side(cells_db, error_db)
-    curve_db = _climb(_without_bumps(rings_db, error_db), error_db, slack, stopband_db)
+    edge_is_covered = rings_db[-1] > rings_db[-_FOOT_RINGS:].min() + _COVERED_DB
+    curve_db = _climb(_without_bumps(rings_db, error_db), error_db, slack, stopband_db, edge_is_covered)
     curve_db = _under_shelves(curve_db, rings_db, slack, stopband_db)
     curve_db = _flat_in_the_middle(curve_db, error_db, slack)
     return np.maximum(10 ** (_each_side(cells_db, curve_db, error_db, slack) / 10), quantisation)
@@ -137,7 +139,7 @@ def _without_bumps(rings_db: Floats, error_db: float) -> Floats:
 
 
 @kernel
-def _climb(rings_db: Floats, error_db: float, slack: float, stopband_db: float) -> Floats:
+def _climb(rings_db: Floats, error_db: float, slack: float, stopband_db: float, edge_is_covered: bool) -> Floats:
     """Rule 3: walk in from the edge, following the filter upward but refusing the step at the side of a signal."""
     curve_db = rings_db.copy()
     slope_db, refused = 0.0, 0
@@ -147,6 +149,8 @@ def _climb(rings_db: Floats, error_db: float, slack: float, stopband_db: float) 
         rise_db = rings_db[ring] - outer_db
         if ring >= RINGS - _SKIRT_RINGS:
             slope_db = max(slope_db, min(typical_db, _SKIRT_DB))
+        if edge_is_covered and ring >= RINGS - 2 * _FOOT_RINGS:  # by a signal at one edge, and its alias at the other
+            slope_db = max(slope_db, slack * _COVERED_SLOPE_DB)
         is_deep = rings_db[RINGS // 2] - rings_db[ring - 1] > _DEEP_DB and ring > RINGS // 2
         bend_db = slack * (_DEEP_BEND_DB if is_deep else _BEND_DB)
         slope_is_hidden = ring >= RINGS - _FOOT_RINGS or outer_db <= stopband_db

@@ -74,7 +74,7 @@ class Rhythms:
         loud = ((test.channels[0], test.energy) for test in tests if len(test.channels) == 1 and self.is_loud(test))
         return [i for i, energy in loud if max(energy / self._energy[i], self._energy[i] / energy) > _UNSTEADY]
 
-    def without_own(self, tests: Sequence[Heard], sending: Collection[int]) -> list[Heard]:
+    def without_own(self, tests: Sequence[Heard], sending: Collection[int], neighbours: list[list[int]]) -> list[Heard]:
         """The tests after a decision, less those that may have heard the MAC, which can send on the given channels."""
         own = {test.channels[0]: test.energy for test in tests if test.channels[0] in sending}
         anywhere = OWN_ANYWHERE * max(own.values(), default=0.0)
@@ -84,7 +84,7 @@ class Rhythms:
                 return False
             if self._is_quiet(test):
                 return True
-            beside = {j for i in test.channels for j in (i - 1, i + 1) if j in sending}
+            beside = {j for i in test.channels for j in neighbours[i] if j in sending}
             leak = anywhere + OWN_ADJACENT * sum(own.get(j, math.inf) for j in beside)
             return test.energy - self._noise_of(test) > _OWN_MARGIN * leak
 

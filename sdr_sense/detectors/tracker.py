@@ -93,6 +93,7 @@ class FloorTracker:
         self._usual = self._anchors = self.levels  # these differ where gaps lie under a cell's usual level
         self._followed_gain = 1.0
         self._held_refits = 0
+        self._survey_scatter = 0.0
         self._witness: _Witness | None = None
 
     @property
@@ -105,8 +106,14 @@ class FloorTracker:
         """Whether a look elsewhere could settle something."""
         return self.gain > max(_MOVED, 1 + 4 * self.scatter)
 
-    def prime(self, levels: Floats, lowest: Floats | None = None, calibrated: Floats | None = None) -> None:
-        """Start from a survey's quiet levels, where NaN means that it saw nothing, and from what its gaps showed."""
+    def prime(
+        self, levels: Floats, lowest: Floats | None = None, calibrated: Floats | None = None, looks: int | None = None
+    ) -> None:
+        """Start from a survey's quiet levels, where NaN means that it saw nothing, and from what its gaps showed.
+
+        ``looks`` is the number that the levels rest on, if that is fewer than are kept here.
+        """
+        self._survey_scatter = 0.0 if looks is None else scatter_of(self._shape, looks)
         if calibrated is not None:
             self._anchor(calibrated, calibrated)
         if np.all(levels > 0):
@@ -137,9 +144,14 @@ class FloorTracker:
 
     def _anchor(self, usual: Floats, lowest: Floats) -> None:
         self._usual, self._anchors = usual, lowest
-        self.floor = self._fit(lowest, self.scatter)
+        self.floor = self._fit(lowest, self._scatter_with_survey(self.scatter))
         self.gain = self._followed_gain = 1.0
         self._held_refits = 0
+
+    def _scatter_with_survey(self, scatter: float) -> float:
+        """The survey's error stays in the levels until later looks have replaced it."""
+        share_left = min(1.0, max(0.0, 2 - self._count / len(self._looks)))
+        return max(scatter, share_left * self._survey_scatter)
 
     def _follow(self, levels: Floats, looks: Floats, elsewhere: float) -> None:
         assert self.floor is not None
@@ -161,7 +173,7 @@ class FloorTracker:
             self._followed_gain = self.gain
         too_high = levels > self._anchors * self.rise * min(self.gain, 1.0)
         believed = np.where(too_high, self._anchors * self._followed_gain, levels)
-        self.floor = self._fit(believed, scatter_of(self._shape, len(looks)))
+        self.floor = self._fit(believed, self._scatter_with_survey(scatter_of(self._shape, len(looks))))
         if settled and 1 / _STILL < self.gain < _STILL:
             self._take_witness(levels, looks, elsewhere)
 

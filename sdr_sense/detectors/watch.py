@@ -71,6 +71,8 @@ class _Looks(NamedTuple):
     """The channels that the MAC has claimed at this tick."""
     before: Singles
     """The peaks of the last tick that had claims."""
+    closeness: Floats
+    """For each channel, 1 / d^2 for those up to ``_CLICK_REACH`` places before and after it."""
     clip_level: np.float32
 
 
@@ -110,6 +112,7 @@ class Watch:
             peak=np.empty(channels, np.float32),
             own=np.zeros(channels, np.bool_),
             before=np.ones(channels, np.float32),
+            closeness=_closeness(offsets_hz, widths_hz),
             clip_level=np.float32(clip_level),
         )
         self.holds = Holds.new(channels, self.step, self.tick_s, ticks)
@@ -149,6 +152,15 @@ def _segment_size(rate_hz: float, width_hz: float, interval_s: float) -> int:
     wanted = math.ceil(math.log2(bins * rate_hz / width_hz))
     longest = math.floor(math.log2(interval_s * rate_hz / 8))
     return min(max(1 << max(0, min(wanted, longest)), SMALLEST_SIZE), LARGEST_SIZE)
+
+
+def _closeness(offsets_hz: Floats, widths_hz: Floats) -> Floats:
+    """d is 1 for a channel that adjoins, and 1 more for each width of gap. A narrower one has less to leak."""
+    channels = np.arange(len(offsets_hz))[:, None]
+    others = np.clip(channels + np.arange(-_CLICK_REACH, _CLICK_REACH + 1), 0, len(offsets_hz) - 1)
+    gaps_hz = np.abs(offsets_hz[others] - offsets_hz[channels]) - (widths_hz[others] + widths_hz[channels]) / 2
+    distances = 1 + np.maximum(gaps_hz, 0) / widths_hz[channels]
+    return np.asarray(np.minimum(1, widths_hz[others] / widths_hz[channels]) / distances**2)
 
 
 def _noise_limit(samples: float) -> float:
@@ -202,7 +214,7 @@ def _scan(
             for c in range(channels if any_loud else 0):
                 loud = sums[c] > long[c]
                 if peak[c] > short[c] and not loud:
-                    excess = (peak[c] - _clicks(peak, c)) / short[c]
+                    excess = (peak[c] - _clicks(peak, looks.closeness, c)) / short[c]
                     loud = excess > _IMPULSES or (excess > 1 and keeps_a_beat(holds, c, ticks_before + tick))
                 if loud and not own[c]:
                     if quiet[c] > holds.flicker:
@@ -264,7 +276,7 @@ def _allow_for_claims(claims: Ints, start: int, end: int, looks: _Looks) -> bool
             nearby = 0.0
             for other in range(max(0, c - _CLICK_REACH), min(len(own), c + _CLICK_REACH + 1)):
                 if own[other]:
-                    nearby += peak[other] / (other - c) ** 2
+                    nearby += peak[other] * looks.closeness[c, other - c + _CLICK_REACH]
             mean[c] = max(mean[c] - anywhere - _OWN_SKIRT * nearby, min(mean[c], 1))
             peak[c] -= anywhere + _OWN_CLICK * nearby
     for c in range(len(own)):
@@ -284,11 +296,11 @@ def _is_splatter(peak: Singles, holds: Holds, channel: int, sample: int) -> bool
 
 
 @fast_kernel
-def _clicks(peak: Singles, channel: int) -> float:
+def _clicks(peak: Singles, closeness: Floats, channel: int) -> float:
     total = 0.0
     for other in range(max(0, channel - _CLICK_REACH), min(len(peak), channel + _CLICK_REACH + 1)):
         if other != channel:
-            total += _CLICK * peak[other] / (other - channel) ** 2
+            total += _CLICK * peak[other] * closeness[channel, other - channel + _CLICK_REACH]
     return total
 
 

@@ -51,6 +51,9 @@ class ChannelPowers:
         self._ends = np.cumsum(np.bincount(self._parts, minlength=_PARTS * self._channels))
         self._sums = aligned(_PARTS * (self._channels + 2) * LANES)
         self._sums[:] = 0  # it has an empty channel beyond each end
+        self._smears = np.zeros(self._channels + 1, np.float32)
+        """For the boundary below each channel. Only a neighbour that adjoins it, and is as wide, is allowed for."""
+        self._smears[1:-1] = _SMEAR * np.isclose(np.diff(offsets), widths[1:]) * np.isclose(widths[:-1], widths[1:])
         self._places = np.argsort(passes(points)[1])[self._bins] * POINT
         self._points = aligned(points * POINT)
         self._spare = np.zeros((LANES + 1) * self.hop, np.complex64)
@@ -70,7 +73,8 @@ class ChannelPowers:
         if segments > self.segments_in(len(samples)):
             raise ValueError("too few samples for these segments")
         out = np.empty((-(-segments // LANES), self._channels, LANES), np.float32)
-        tables = self._window, self._roots, self._places, self._weights, self._ends, self._points, self._sums
+        bands = self._places, self._weights, self._ends, self._smears
+        tables = self._window, self._roots, *bands, self._points, self._sums
         whole, rest = divmod(segments, LANES)
         if whole:
             _powers(samples.view(np.float32), *tables, out[:whole])
@@ -86,8 +90,9 @@ class ChannelPowers:
         spectra = np.abs(np.fft.fft(pieces.astype(complex) * self._window)[:, :: self._spacing]) ** 2
         sums = (spectra[:, self._bins] * self._weights) @ np.eye(len(self._ends))[self._parts]
         lower, core, upper = (sums[:, part::_PARTS] for part in range(_PARTS))
-        smear = _SMEAR * np.pad(core, [(0, 0), (1, 1)])
-        return np.asarray(core + np.maximum(lower - smear[:, :-2], 0) + np.maximum(upper - smear[:, 2:], 0))
+        cores = np.pad(core, [(0, 0), (1, 1)])
+        from_below, from_above = self._smears[:-1] * cores[:, :-2], self._smears[1:] * cores[:, 2:]
+        return np.asarray(core + np.maximum(lower - from_below, 0) + np.maximum(upper - from_above, 0))
 
 
 @fast_kernel
@@ -98,6 +103,7 @@ def _powers(
     places: Ints,
     weights: Singles,
     ends: Ints,
+    smears: Singles,
     points: Singles,
     sums: Singles,
     out: Singles,
@@ -123,16 +129,16 @@ def _powers(
                 total = total + splat(weights[np.uint64(term)]) * load(points, places[np.uint64(term)])
                 term += 1
             store(sums, (_PARTS + part) * LANES, total)
-        _join_parts(sums, out[batch])
+        _join_parts(sums, smears, out[batch])
 
 
 @fast_kernel
-def _join_parts(sums: Singles, out: Singles) -> None:
-    smear, apart = splat(np.float32(_SMEAR)), _PARTS * LANES
+def _join_parts(sums: Singles, smears: Singles, out: Singles) -> None:
+    apart = _PARTS * LANES
     for channel in range(len(out)):
         core = (channel + 1) * apart + _CORE * LANES
-        lower = positive(load(sums, core - LANES) - smear * load(sums, core - apart))
-        upper = positive(load(sums, core + LANES) - smear * load(sums, core + apart))
+        lower = positive(load(sums, core - LANES) - splat(smears[channel]) * load(sums, core - apart))
+        upper = positive(load(sums, core + LANES) - splat(smears[channel + 1]) * load(sums, core + apart))
         store(out, channel * LANES, load(sums, core) + lower + upper)
 
 

@@ -52,7 +52,7 @@ class Welch:
         """Frequencies as positions for ``band_means``, where bin k spans k to k + 1."""
         return (offsets_hz / self.rate_hz + 0.5) * self.size + 0.5
 
-    def channel_edges(self, offsets_hz: Floats, width_hz: float) -> tuple[Floats, Floats]:
+    def channel_edges(self, offsets_hz: Floats, width_hz: float | Floats) -> tuple[Floats, Floats]:
         """The low and high edges of channels, likewise."""
         return self.edges(offsets_hz - width_hz / 2), self.edges(offsets_hz + width_hz / 2)
 

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, Conditions, load, parse, require_fit
@@ -32,9 +33,8 @@ _log = logging.getLogger(__name__)
 def build_front_end(source: Source) -> FrontEnd:
     """Set the radio up. A calibration made for other settings is refused."""
     settings, session, calibration = source.settings, source.radio.session, _calibration_for(source)
-    brief = Brief(
-        source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, settings.band.exclude
-    )
+    exclude = tuple(map(int, settings.band.exclude))
+    brief = Brief(source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, exclude)
     brief = replace(brief, watch=_wants_watch(source))
     if session is not None and session.spans_only:
         require_sound_windows(session.windows, source.plan, source.radio.sample_rate_hz)
@@ -92,13 +92,15 @@ def build_guard(source: Source, front: FrontEnd, decider: Decider, inbox: ClaimI
     return Following(front, decider, claims, source.interval_s, min_hold_s)
 
 
-def _wants_watch(source: Source) -> bool:
+def wants_watch(asked: bool | None, front_end: str | None, claims: str | None, is_live: bool) -> bool:
     """On the air a sensor hears its own MAC, so there the default is to watch only if the MAC makes claims."""
-    settings = source.settings
-    if settings.sensing.watch is not None:
-        return settings.sensing.watch
-    has_claims = (settings.stream.claims or "none").lower() != "none"
-    return settings.sensing.front_end == "filterbank" and (has_claims or bool(source.radio.traits.origin))
+    has_claims = (claims or "none").lower() != "none"
+    return front_end == "filterbank" and (has_claims or not is_live) if asked is None else asked
+
+
+def _wants_watch(source: Source) -> bool:
+    sensing, is_live = source.settings.sensing, not source.radio.traits.origin
+    return wants_watch(sensing.watch, sensing.front_end, source.settings.stream.claims, is_live)
 
 
 def session_of(source: Source, front: FrontEnd, survey: Survey) -> Session:
@@ -130,7 +132,8 @@ def conditions(source: Source, front: FrontEnd | None = None) -> Conditions:
         front_end=settings.sensing.front_end or "filterbank",
         center_hz=plan.center_hz,
         channels=plan.channels,
-        channel_width_hz=plan.channel_width_hz,
+        channel_width_hz=plan.narrowest_hz,
+        listed_hz=[] if plan.is_even else np.column_stack([plan.centers_hz, plan.widths_hz]).tolist(),
         antenna=radio.antenna,
     )
     if settings.sensing.front_end == "analog":

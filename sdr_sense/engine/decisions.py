@@ -3,7 +3,9 @@
 import math
 import time
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -28,6 +30,17 @@ class Letterhead:
     mw_per_unit: list[float] | None
     """Each channel's input power for one unit of energy, if a calibration knows it."""
 
+    @cached_property
+    def _channel_fields(self) -> dict[str, Any]:
+        plan = self.plan
+        if plan.is_even:
+            return {"version": 1, "first_center_hz": float(plan.centers_hz[0]), "channel_width_hz": plan.widest_hz}
+        return {
+            "version": 2,
+            "centers_hz": tuple(plan.centers_hz.tolist()),
+            "widths_hz": tuple(plan.widths_hz.tolist()),
+        }
+
     def decision(
         self,
         seq: int,
@@ -40,7 +53,7 @@ class Letterhead:
         truly_busy: Bools | None,
     ) -> Decision:
         return Decision(
-            version=1,
+            **self._channel_fields,
             sensor_id=self.sensor_id,
             run_id=self.run_id,
             seq=seq,
@@ -48,8 +61,6 @@ class Letterhead:
             sensed_s=sensed_s,
             end_s=(seq + 1) * self.interval_s,
             expires_unix_ns=expires_unix_ns,
-            first_center_hz=float(self.plan.centers_hz[0]),
-            channel_width_hz=self.plan.channel_width_hz,
             states=grant.states,
             idle=grant.idle,
             act=grant.targets if self.radar else None,

@@ -60,7 +60,7 @@ class Following:
         vetoed: Bools = self._rhythms.held | self._least_hold.held(self._rhythms.heard_s, sensed_s)
         self._withheld = self._quiet_periods.withhold(seq, {channel for channel in idle if not vetoed[channel]})
         for channels in self._withheld:
-            vetoed[channels] = True
+            vetoed[list(self._front.plan.with_overlaps(channels))] = True
         return vetoed
 
     def protect(self, decision: Decision) -> Iterator[Alarm]:
@@ -68,9 +68,10 @@ class Following:
         self._least_hold.note(decision.tests, decision.sensed_s)
         first, end = (round(time_s * self._radio.sample_rate_hz) for time_s in (decision.sensed_s, decision.end_s))
         self._claims.current(first)
-        sending = {*decision.idle, *np.flatnonzero(self._claims.within(first, end)).tolist()}
+        claimed = np.flatnonzero(self._claims.within(first, end)).tolist()
+        sending = self._front.plan.with_overlaps([*decision.idle, *claimed])
         heard = [] if "fault" in decision.flags or self._is_deaf else self._listen(decision, tests, sending)
-        later = self._rhythms.without_own(heard, sending)
+        later = self._rhythms.without_own(heard, sending, self._front.plan.neighbours)
         self._rhythms.learn(tests, later, {channel for channels in self._withheld for channel in channels})
         self._decider.absorb(_first_of_each_alone(later, tests))
         self._claims.forget_before(end)
@@ -123,7 +124,7 @@ class Following:
     def _neighbours_to_check(self, fresh: list[Heard], heard: list[Heard], sending: set[int]) -> Groups:
         """What is loud beside a granted channel may be the MAC's leak. That channel's energy will tell."""
         loud = (test for test in fresh if test.channels[0] not in sending and self._rhythms.is_loud(test))
-        beside = {j for test in loud for i in test.channels for j in (i - 1, i + 1) if j in sending}
+        beside = {j for test in loud for i in test.channels for j in self._front.plan.neighbours[i] if j in sending}
         unchecked = beside.difference(test.channels[0] for test in heard).intersection(self._usable) if beside else ()
         return self._entries(sorted(unchecked))
 

@@ -78,7 +78,12 @@ class Engine:
     def intervals(self) -> float:
         """How many intervals the run will last; infinite if it has no known end."""
         limit = self.source.settings.run.intervals
-        return min(math.inf if limit is None else limit, self._radio.whole_intervals())
+        return min(math.inf if limit is None else limit, self._radio.whole_intervals(), self._intervals_in_duration)
+
+    @property
+    def _intervals_in_duration(self) -> float:
+        duration_s = self.source.settings.run.duration_s
+        return math.inf if duration_s is None else max(1, math.floor(duration_s / self.source.interval_s + 1e-9))
 
     def messages(self) -> Iterator[Message]:
         """Run until the input or the intervals end, or a stop is asked for. Each message is out when yielded."""
@@ -89,13 +94,15 @@ class Engine:
         seq = -1
         with suppress(Stopped):
             while self.counters["intervals"] < limit and (following := radio.next_interval(seq)) is not None:
+                if following >= self._intervals_in_duration:  # intervals that a live radio skipped count as time
+                    break
                 self.decider.skip(following - seq - 1)
                 self.counters["skipped"] += following - seq - 1
                 seq = following
                 # Whoever takes a message may take no more. Unpaced, the interval can be finished and recorded first.
                 yield from self._interval(seq) if radio.clock.paced else list(self._interval(seq))
                 if radio.fault is not None:
-                    if self.counters["intervals"] >= limit:
+                    if self.counters["intervals"] >= limit or seq + 1 >= self._intervals_in_duration:
                         raise radio.fault
                     radio.recover()
 
@@ -229,8 +236,7 @@ class Engine:
             )
         endpoint = self._publisher.endpoint
         _log.info(
-            f"Sensing {plan.channels} channels of {format_hz(plan.channel_width_hz)} around "
-            f"{format_hz(plan.center_hz)} on {settings.radio.device} with {settings.sensing.front_end} and "
+            f"Sensing {plan.describe()} on {settings.radio.device} with {settings.sensing.front_end} and "
             f"{settings.sensing.policy}: {front_end.slots} slots in {format_s(self.source.interval_s)}, "
             f"{front_end.samples_per_test:.0f} samples a test. "
             + ("Watching every sample. " if front_end.unwatched is None else "")

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdr_sense.detectors.arrivals import Arrivals
+from sdr_sense.detectors.channel_watch import ChannelWatch
 from sdr_sense.detectors.least_hold import LeastHold
-from sdr_sense.detectors.watch import Alarm, Watch
+from sdr_sense.detectors.watch import Alarm
 from sdr_sense.engine.claims import Claims
 from sdr_sense.errors import RadioFault
 from sdr_sense.frontends.windowed import Windowed
@@ -34,8 +35,8 @@ class Watching:
         self._front, self._radio, self._claims = front, radio, claims
         self._rate_hz, self._interval_s = radio.sample_rate_hz, interval_s
         self._least_hold = LeastHold(plan.channels, min_hold_s)
-        offsets_hz, snr = plan.centers_hz - front.windows[0].center_hz, front.min_snr / front.noise
-        self._watch = Watch(self._rate_hz, offsets_hz, plan.widths_hz, snr, interval_s, radio.traits.clip_level)
+        snr = front.min_snr / front.noise
+        self._watch = ChannelWatch(self._rate_hz, front.parts[0], snr, interval_s, radio.traits.clip_level)
         if np.any(self._watch.weakest_snr > snr):
             _log.warning(
                 f"The watch hears only users {10 * math.log10(self._watch.weakest_snr.max()):.1f} dB over the noise. "
@@ -44,7 +45,7 @@ class Watching:
         self._position = 0
         """Where the next tick's samples start."""
         self._granted = np.zeros(plan.channels, np.bool_)
-        self._arrivals, self._arrivals_seen = Arrivals(plan.channels), self._watch.holds.arrivals.copy()
+        self._arrivals, self._arrivals_seen = Arrivals(plan.channels), self._watch.arrivals
         self._held = self._granted.copy()
         self._quiet_periods = QuietPeriods([range(plan.channels)], together=True)
         self._claimed_since_quiet = self._is_quiet_period = False
@@ -55,27 +56,26 @@ class Watching:
     @property
     def rates_hz(self) -> Floats:
         """The user of a held channel is expected back within its hold."""
-        hold_s = self._watch.tick_s * np.maximum(self._watch.holds.hold, 1)
+        hold_s = self._watch.tick_s * np.maximum(self._watch.hold_ticks, 1)
         return self._arrivals.rates_hz + self._held / hold_s
 
     def listen_from_s(self, seq: int) -> float:
         """While a burst or users who pause hold every channel, a test could grant nothing. So it waits a little."""
-        start_s, holds = seq * self._interval_s, self._watch.holds
-        self._watch.set_floor(self._front.channel_floors)
+        start_s, watch = seq * self._interval_s, self._watch
+        watch.set_floor(self._front.part_floors(0))
         latest = _LATEST_TEST - 1 / self._front.slots if self._front.slot_mates else 0.0
         for step in range(int(latest * _DEFERRAL_STEPS) + 1):
             time_s = start_s + step * self._interval_s / _DEFERRAL_STEPS
             self._catch_up(time_s)
-            has_just_begun = holds.began.max() > (time_s - _FRESH_S) * self._rate_hz
-            if not (holds.held().all() and (holds.hold.any() or has_just_begun)):
+            has_just_begun = watch.latest_start > (time_s - _FRESH_S) * self._rate_hz
+            if not (watch.held().all() and (watch.hold_ticks.any() or has_just_begun)):
                 return time_s
         return max(start_s, start_s + latest * self._interval_s)
 
     def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> Bools:
         self._catch_up(sensed_s)
-        holds = self._watch.holds
-        self._held = holds.held()
-        heard_s = np.where(holds.heard >= 0, holds.heard / self._rate_hz, -math.inf)
+        self._held, heard = self._watch.held(), self._watch.heard
+        heard_s = np.where(heard >= 0, heard / self._rate_hz, -math.inf)
         # The MAC's own signal hides a user on the same channel, so a MAC that claims gets quiet periods too.
         self._is_quiet_period = bool(self._quiet_periods.withhold(seq, idle)) and self._claimed_since_quiet
         self._claimed_since_quiet &= not self._is_quiet_period
@@ -92,10 +92,10 @@ class Watching:
             raise
         finally:
             self._granted[:] = self._is_quiet_period = False
-        arrivals, claimed = self._watch.holds.arrivals, self._claims.within(self._tested, self._position)
+        arrivals, claimed = self._watch.arrivals, self._claims.within(self._tested, self._position)
         heard_s = np.where(self._held | claimed, 0.0, self._interval_s)
         self._arrivals.add((arrivals - self._arrivals_seen).astype(np.float64), heard_s)
-        self._arrivals_seen = arrivals.copy()
+        self._arrivals_seen = arrivals
         self._claimed_since_quiet |= bool(claimed.any())
         self._claims.forget_before(self._position)
 

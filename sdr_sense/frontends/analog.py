@@ -63,15 +63,17 @@ class Analog(FrontEnd):
             raise InputError(f"analog.if_hz, {format_hz(if_hz)}, must lie well below the band")
         tune(radio, if_hz - offset_hz, width_hz)
         # One more tone beyond each end of the band lets the survey see noise even if every channel is busy.
-        tones_hz = np.r_[plan.offsets_hz[0] - width_hz, plan.offsets_hz, plan.offsets_hz[-1] + width_hz]
-        wanted_hz = max((plan.channels + 2) / USABLE_SHARE, plan.channels + 6) * width_hz
+        tones_hz = np.r_[plan.offsets_hz.min() - width_hz, plan.offsets_hz, plan.offsets_hz.max() + width_hz]
+        spanned = plan.channels if plan.is_even else plan.span_hz / width_hz
+        wanted_hz = max((spanned + 2) / USABLE_SHARE, spanned + 6) * width_hz
         self.tx_rate_hz = radio.prepare_tx(plan.center_hz - if_hz, wanted_hz, mixer.tx_gain_db)
         rate_hz = radio.sample_rate_hz
         if rate_hz < least_hz * (1 - 1e-6):
             raise InputError(f"the analog front end needs a sample rate of at least {format_hz(least_hz)}")
         if self.tx_rate_hz < 0.9 * wanted_hz:
             raise InputError(
-                f"the tones need a TX rate of {format_hz(wanted_hz)}; the radio gives {format_hz(self.tx_rate_hz)}"
+                f"the tones need a TX rate of {format_hz(wanted_hz)}; the radio gives {format_hz(self.tx_rate_hz)}. "
+                "So wide a band cannot be folded; narrow it, or hop with --front-end filterbank"
             )
         step = round(rate_hz / width_hz)
         self.offset_hz = offset_hz

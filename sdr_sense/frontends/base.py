@@ -18,6 +18,7 @@ from sdr_sense.frontends.scout import Scout
 from sdr_sense.jit import Floats
 from sdr_sense.model.channels import ChannelPlan, Window
 from sdr_sense.model.costs import Costs
+from sdr_sense.model.parts import slice_counts
 from sdr_sense.model.problem import Problem
 from sdr_sense.model.survey import Evidence, Sighting, Survey
 from sdr_sense.model.terms import must_listen
@@ -99,15 +100,23 @@ class FrontEnd(ABC):
         self.max_group = min(max_group, plan.channels, (effective and effective.max_group) or plan.channels)
         self.windows: Sequence[Window] = []
         """Its tunings, if it samples the band itself."""
-        self._span = _filter_span(brief.interval_s, plan.channel_width_hz)
+        self._slices = np.ones(plan.channels, np.int64)
+        if sensing.front_end == "filterbank":
+            self._slices = slice_counts(plan, sensing.narrowest_signal_hz)
+        self.resolution_hz = float(np.min(plan.widths_hz / self._slices))
+        """The narrowest stretch of frequencies that it measures."""
+        self._span = _filter_span(brief.interval_s, self.resolution_hz)
         relearn_s = brief.noise.relearn_s
         patience = math.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * brief.interval_s))
-        self._rules = FloorRules(self.min_snr, brief.noise.floor_dbfs, patience, radio.traits.quantum)
+        was_live = radio.traits.direct_conversion if radio.session is None else radio.session.direct_conversion
+        self._rules = FloorRules(
+            self.min_snr, brief.noise.floor_dbfs, patience, radio.traits.quantum, plan.narrowest_hz, was_live
+        )
         self._intervals = 0
         self._said: set[str] = set()
         session = radio.session
         may_look = radio.traits.can_tune and session is None and brief.noise.floor_dbfs is None
-        places = places_hz(plan.center_hz, plan.span_hz) if may_look else []
+        places = places_hz(plan) if may_look else []
         self._scout = Scout(
             self._level_at, places, brief.interval_s, self.min_snr, session.sightings if session else []
         )
@@ -282,7 +291,7 @@ class FrontEnd(ABC):
     def _no_room(self) -> InputError:
         sensing = self._brief.sensing
         slots = sensing.slots or 2
-        dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.plan.channel_width_hz)
+        dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.resolution_hz)
         needed_s = slots * (self.costs.overhead_s + self.costs.stretch * dwell_s)
         return InputError(
             f"an interval of {format_s(self._brief.interval_s)} has no room for {slots} slots: each needs "

@@ -24,8 +24,9 @@ class Digital(Windowed):
     """Tones are weighted so that every folded channel brings the same noise."""
 
     def __init__(self, radio: Radio, brief: Brief) -> None:
+        self._width_hz = brief.plan.channel_width_hz
         super().__init__(radio, brief, may_hop=False)
-        self._offsets = self._offsets_hz(self.windows[0])
+        self._offsets = self.parts[0].offsets_hz
         self.slots = self._choose_slots(self._outputs_in, self._takes_blocks_of)
         dwell_s = self._dwell_s(self.slots)
         self._fold = self._fold_for(dwell_s)
@@ -35,25 +36,25 @@ class Digital(Windowed):
         self.samples_per_test = self._fold.independent_samples
         self._dip: float | None = None
         has_dc = radio.traits.direct_conversion
-        self._dc_in_band = has_dc and np.abs(self._offsets).min() < self.plan.channel_width_hz
+        self._dc_in_band = has_dc and np.abs(self._offsets).min() < self._width_hz
         self._dc = DcBlocker()
         batch_samples = MAX_DWELL_SAMPLES if has_dc else _BATCH_SAMPLES
         self._batch = max(1, batch_samples // max(self._fold.stride, 2 * self._fold.lead))
         self._fold.energies(np.zeros(self._fold.lead, np.complex64), pack([]), np.ones(1))  # compile now
 
     def _outputs_in(self, dwell_s: float) -> int:
-        rate_hz, width_hz = self.radio.sample_rate_hz, self.plan.channel_width_hz
+        rate_hz, width_hz = self.radio.sample_rate_hz, self._width_hz
         usable = 1 - self._span / (width_hz * self._brief.interval_s)  # the filter fills once in an interval
         outputs = int(min(dwell_s * usable * rate_hz, MAX_DWELL_SAMPLES) / max(1, round(rate_hz / width_hz)))
         return outputs if outputs >= _MIN_OUTPUTS else 0
 
     def _fold_for(self, dwell_s: float) -> Fold:
         outputs = self._outputs_in(dwell_s)
-        return Fold(self.radio.sample_rate_hz, self.plan.channel_width_hz, self._offsets, outputs, self._span)
+        return Fold(self.radio.sample_rate_hz, self._width_hz, self._offsets, outputs, self._span)
 
     def _welch_for(self, fold: Fold) -> Welch:
         """The floor comes from a spectrum of each interval's first samples: between 3 and 15 segments."""
-        rate_hz, width_hz = self.radio.sample_rate_hz, self.plan.channel_width_hz
+        rate_hz, width_hz = self.radio.sample_rate_hz, self._width_hz
         segment = BINS_PER_CHANNEL * rate_hz / width_hz
         least, most = max(2.2 * segment, 256), max(8 * segment, 1024)
         return Welch(rate_hz, width_hz, int(min(max(fold.stride, least), most, self._brief.interval_s * rate_hz / 2)))
@@ -75,13 +76,13 @@ class Digital(Windowed):
     def _energies(self, groups: Groups, listener: Listener) -> Floats:
         fold, members, (floor,) = self._fold, pack(groups), self._floors
         energies = np.full(len(groups), np.nan)
-        self._visit(self.windows[0])  # a fault may have left the radio elsewhere
+        self.visit(self.windows[0])  # a fault may have left the radio elsewhere
         for first in range(0, len(groups), self._batch):
             tests = members[first : first + self._batch]
             count = max(
                 fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None and listener.learn else 0
             )
-            mixers = None if floor.channels is None else fold.prepare(tests, np.sqrt(self.noise / floor.channels))
+            mixers = None if floor.parts is None else fold.prepare(tests, np.sqrt(self.noise / floor.parts))
             samples = listener.take(count, overlap=fold.lead)
             if samples is None:
                 return np.full(len(groups), np.nan)

@@ -16,6 +16,8 @@ from sdr_sense.radios.base import Radio
 from sdr_sense.recordings.session import Span
 from sdr_sense.settings.units import format_s
 
+_FAST_RATE_HZ, _QUEUED_SAMPLES = 12e6, 1 << 17
+
 _log = logging.getLogger(__name__)
 
 
@@ -25,7 +27,7 @@ class Filterbank(Windowed):
     def __init__(self, radio: Radio, brief: Brief) -> None:
         super().__init__(radio, brief, may_hop=True)
         self.slot_mates = [window.channels for window in self.windows]
-        rate_hz, width_hz = radio.sample_rate_hz, self.plan.channel_width_hz
+        rate_hz, width_hz = radio.sample_rate_hz, self.resolution_hz
         shortest_s = min(2 * BINS_PER_CHANNEL / width_hz, brief.interval_s / 2) * (1 - 1e-9)
 
         def welch_for(dwell_s: float) -> Welch:
@@ -49,10 +51,19 @@ class Filterbank(Windowed):
         self._welch = welch_for(self._dwell_s(self.slots))
         self._track_floors(self._welch)
         self.samples_per_test = self._welch.independent_samples(width_hz)
-        self._edges = [self._welch.channel_edges(self._offsets_hz(window), width_hz) for window in self.windows]
+        self._edges = [self._welch.channel_edges(parts.offsets_hz, parts.widths_hz) for parts in self.parts]
         self._window_of = np.empty(self.plan.channels, np.int64)
         for index, window in enumerate(self.windows):
             self._window_of[window.channels] = index
+
+    def _dwell_s(self, slots: int) -> float:
+        """A fast radio's hops are kept to what its driver can queue, so that a slow host loses nothing within one."""
+        radio, dwell_s = self.radio, super()._dwell_s(slots)
+        is_fast = radio.traits.direct_conversion and radio.sample_rate_hz >= _FAST_RATE_HZ
+        is_dictated = self._brief.sensing.min_dwell_s is not None or (radio.session and radio.session.version == 1)
+        if self.isolated_tests and is_fast and not is_dictated:
+            return min(dwell_s, _QUEUED_SAMPLES / radio.sample_rate_hz)
+        return dwell_s
 
     def tests_in(self, spans: Sequence[Span], wished: Groups) -> Groups:
         """Every channel of the windows that were tuned to."""
@@ -67,12 +78,13 @@ class Filterbank(Windowed):
         energies = np.full(self.plan.channels, np.nan)
         for index in sorted(set(self._window_of[channels].tolist())):
             window, floor = self.windows[index], self._floors[index]
-            self._visit(window)
+            self.visit(window)
             samples = listener.take(self._welch.samples)
             if samples is not None:
                 spectrum = self._welch.spectrum(samples)
                 dip = self._observe(index, samples, spectrum, listener)
-                if floor.channels is not None:
-                    energies[window.channels] = band_means(spectrum, *self._edges[index]) / (floor.channels * dip)
+                if floor.parts is not None:
+                    over_noise = band_means(spectrum, *self._edges[index]) / (floor.parts * dip)
+                    energies[window.channels] = self.parts[index].highest(over_noise)
         energies *= self.noise
         return energies.take(channels)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdr_sense.detectors.floor import SURVEY_BLOCKS
 from sdr_sense.dsp.quality import defects
 from sdr_sense.errors import RadioFault
 from sdr_sense.jit import Floats, Samples
@@ -17,7 +18,6 @@ _LOSSES, _LOSS_TRIES = {"overflow", "underflow"}, 12  # a busy host can spoil ma
 _EXAMINED_BLOCKS, _EXAMINED_S = 8, 0.01  # each holds a whole frame of most systems, and two of the longest symbols
 _EXAMINED_SAMPLES = 1 << 15, 1 << 18
 _SHORTEST_EXAMINED = 1 << 11
-_SURVEY_BLOCKS = 8  # where each block has a cost of its own
 
 
 class Period(NamedTuple):
@@ -96,7 +96,7 @@ def survey_looks(radio: Radio, samples: int, looks: int, enough: int, span_s: fl
     look_s = samples / radio.sample_rate_hz
     blocks, run = max(1, min(looks, int(span_s / look_s))), 1
     if radio.traits.has_connector:
-        blocks, run = _SURVEY_BLOCKS, -(-enough // _SURVEY_BLOCKS)
+        blocks, run = SURVEY_BLOCKS, -(-enough // SURVEY_BLOCKS)
     for time_s in np.linspace(0, max(0, span_s - look_s), blocks).tolist():
         block = look(radio, run * samples, time_s)
         if not block.flags:

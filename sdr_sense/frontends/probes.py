@@ -32,7 +32,7 @@ class _Receiver:
         self._rate_hz = front.radio.sample_rate_hz
 
     def _count(self, symbols: int) -> int:
-        return min(int(symbols * self._rate_hz / self._band.channel_width_hz), MAX_DWELL_SAMPLES)
+        return min(int(symbols * self._rate_hz / self._band.narrowest_hz), MAX_DWELL_SAMPLES)
 
     def _receive(self, count: int) -> Samples:
         if self.received_s + count / self._rate_hz > self._radio.preview_s():
@@ -45,8 +45,8 @@ class _Receiver:
             raise Clipped
         raise RunError(f"the samples are unusable ({', '.join(sorted(block.flags))}); run sdr-sense doctor")
 
-    def _peakedness(self, welch: Welch, spectrum: Floats, offsets_hz: Floats) -> Floats:
-        edges = welch.channel_edges(offsets_hz, 1.1 * self._band.channel_width_hz)  # as far as the filter hears
+    def _peakedness(self, welch: Welch, spectrum: Floats, offsets_hz: Floats, widths_hz: float | Floats) -> Floats:
+        edges = welch.channel_edges(offsets_hz, 1.1 * widths_hz)  # as far as the filter hears
         without_lines = median_filter(spectrum, _LINE_BINS)  # keeps steps and slopes
         return band_means(spectrum, *edges) / band_means(without_lines, *edges)
 
@@ -71,7 +71,7 @@ class _MixerProbe(_Receiver):
             self._front.send(group)
             samples = self._receive(fold.lead + fold.stride)
             energies.append(narrow_energy(fold, samples))
-            peakedness.append(self._peakedness(welch, welch.spectrum(samples), offsets_hz)[0])
+            peakedness.append(self._peakedness(welch, welch.spectrum(samples), offsets_hz, width_hz)[0])
         return Look(np.array(energies), np.array(peakedness), fold.independent_samples)
 
 
@@ -84,17 +84,16 @@ class _WindowProbe(_Receiver):
         return len(self._windows)
 
     def look(self, groups: list[list[int]], symbols: int) -> Look:
-        width_hz = self._band.channel_width_hz
+        width_hz = self._band.narrowest_hz
         welch = Welch(self._rate_hz, width_hz, self._count(symbols))
         energies, peakedness = np.empty(self._band.channels), np.empty(self._band.channels)
         for window in self._windows:
             tune(self._radio, window.center_hz, width_hz)
-            samples, offsets_hz = (
-                self._receive(welch.samples),
-                self._band.centers_hz[window.channels] - window.center_hz,
-            )
+            samples = self._receive(welch.samples)
+            offsets_hz = self._band.centers_hz[window.channels] - window.center_hz
+            widths_hz = self._band.widths_hz[window.channels]
             spectrum = welch.spectrum(samples - samples.mean())
-            energies[window.channels] = band_means(spectrum, *welch.channel_edges(offsets_hz, width_hz))
-            peakedness[window.channels] = self._peakedness(welch, spectrum, offsets_hz)
+            energies[window.channels] = band_means(spectrum, *welch.channel_edges(offsets_hz, widths_hz))
+            peakedness[window.channels] = self._peakedness(welch, spectrum, offsets_hz, widths_hz)
         channels = [channel for (channel,) in groups]
         return Look(energies[channels], peakedness[channels], welch.independent_samples(width_hz))

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from sdr_sense.errors import InputError
+from sdr_sense.frontends.covering import cover
 from sdr_sense.jit import Bools
 from sdr_sense.model.channels import ChannelPlan, Window
 from sdr_sense.radios.base import USABLE_SHARE, Radio
 from sdr_sense.settings.schema import RadioSettings
-from sdr_sense.settings.units import format_hz
+from sdr_sense.settings.units import format_hz, format_range_hz
 
 MAX_OVERSAMPLING = 1 << 16
 _DC_SHARE = 0.002  # of the sample rate, on each side: the skirts of the DC spike
@@ -33,7 +34,7 @@ def plan_windows(
     radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_hop: bool, watch: bool = False
 ) -> list[Window]:
     """Set the rate, and tune to the first of the windows that cover the band."""
-    rate_hz, width_hz = _choose_rate(radio, plan, settings, may_hop, watch), plan.channel_width_hz
+    rate_hz, width_hz = _choose_rate(radio, plan, settings, may_hop, watch), plan.narrowest_hz
     if rate_hz > MAX_OVERSAMPLING * width_hz:
         raise InputError(
             f"channels must be at least 1/{MAX_OVERSAMPLING} of the sample rate wide, "
@@ -49,6 +50,8 @@ def plan_windows(
         center_hz, seen_hz = radio.center_hz, rate_hz * (1 + 1e-9)
     elif settings.tuned_hz is not None:
         center_hz = settings.tuned_hz
+    elif not plan.is_even and (may_hop or plan.span_hz <= flat_hz):
+        return _cover_uneven(radio, plan, may_hop)
     elif traits.direct_conversion and 2 * beside_hz + plan.span_hz <= flat_hz:
         center_hz = plan.center_hz - beside_hz
     elif may_hop and (not may_straddle if traits.direct_conversion else plan.span_hz > seen_hz):
@@ -74,8 +77,20 @@ def plan_windows(
     return [Window(center_hz, list(range(plan.channels)))]
 
 
+def _cover_uneven(radio: Radio, plan: ChannelPlan, removes_dc: bool) -> list[Window]:
+    _require_room(plan.widest_hz, radio.sample_rate_hz, radio.flat_hz)
+    guard_hz = _dc_guard_hz(radio.sample_rate_hz, plan.narrowest_hz / 2)
+    windows = cover(plan, radio.flat_hz * _ROUNDING, guard_hz if radio.traits.direct_conversion else None)
+    for window in windows if removes_dc else ():
+        distances_hz = np.abs(plan.centers_hz - window.center_hz) - plan.widths_hz / 2
+        if distances_hz[window.channels].min() < guard_hz / 2:
+            radio.remove_dc(window.center_hz)
+    tune(radio, windows[0].center_hz, plan.narrowest_hz)
+    return windows
+
+
 def hop_windows(plan: ChannelPlan, rate_hz: float, flat_hz: float) -> list[Window]:
-    """Few tunings such that each channel lies in the flat part of one, clear of DC.
+    """For an even grid, few tunings such that each channel lies in the flat part of one, clear of DC.
 
     A tuning sits on a channel's centre and measures those on both sides. The channel under DC is left to another.
     """
@@ -127,19 +142,23 @@ def _require_room(width_hz: float, rate_hz: float, flat_hz: float) -> None:
 
 def _choose_rate(radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_hop: bool, watch: bool) -> float:
     """In order of what they earn: the band beside DC, the band across DC, hopping, a window for each channel."""
-    traits, width_hz = radio.traits, plan.channel_width_hz
-    whole_hz = width_hz * math.ceil(max((plan.channels + traits.direct_conversion) / USABLE_SHARE, plan.channels + 3))
+    traits, width_hz = radio.traits, plan.widest_hz
+    span_hz = _widest_cluster_hz(plan, traits.easy_rate_hz) if may_hop else plan.span_hz
+    channels = plan.channels if plan.is_even else span_hz / width_hz
+    whole_hz = width_hz * math.ceil(max((channels + traits.direct_conversion) / USABLE_SHARE, channels + 3))
     if not traits.direct_conversion:
+        if may_hop and whole_hz > traits.easy_rate_hz:
+            whole_hz = max(traits.easy_rate_hz, width_hz / USABLE_SHARE)
         return radio.set_sample_rate(settings.sample_rate_hz or whole_hz)
-    one_side_hz = (2 * plan.span_hz + width_hz) / (USABLE_SHARE - 2 * _DC_SHARE)
-    across_hz = (plan.span_hz + width_hz) / USABLE_SHARE
+    one_side_hz = (2 * span_hz + width_hz) / (USABLE_SHARE - 2 * _DC_SHARE)
+    across_hz = (span_hz + width_hz) / USABLE_SHARE
     takes_blocks = may_hop and not (traits.streams_always or (watch and across_hz <= traits.easy_rate_hz))
     if one_side_hz <= traits.easy_rate_hz * (_BRIEF_RATE if takes_blocks else 1) or (
         plan.channels == 1 and not may_hop
     ):
         wanted_hz = least_hz = one_side_hz
     elif not may_hop:
-        wanted_hz, least_hz = whole_hz, (plan.channels + 1) * width_hz / 0.85
+        wanted_hz, least_hz = whole_hz, (channels + 1) * width_hz / 0.85
     elif across_hz <= (traits.max_rate_hz if takes_blocks else traits.easy_rate_hz):
         wanted_hz = least_hz = across_hz
     elif _BESIDE_DC * width_hz / USABLE_SHARE <= traits.max_rate_hz:
@@ -150,9 +169,15 @@ def _choose_rate(radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_h
     return radio.choose_rate(wanted_hz, least_hz, settings.sample_rate_hz)
 
 
+def _widest_cluster_hz(plan: ChannelPlan, easy_rate_hz: float) -> float:
+    """The widest part of the band that is worth one window. What lies far apart is not, at any rate."""
+    clusters_hz = plan.clusters_hz(USABLE_SHARE * easy_rate_hz)
+    return plan.span_hz if len(clusters_hz) == 1 else max(high_hz - low_hz for low_hz, high_hz in clusters_hz)
+
+
 def _dc_guard_hz(rate_hz: float, width_hz: float) -> float:
     return max(width_hz / 2, _DC_SHARE * rate_hz)
 
 
 def _span(center_hz: float, width_hz: float) -> str:
-    return f"{format_hz(center_hz - width_hz / 2)} to {format_hz(center_hz + width_hz / 2)}"
+    return format_range_hz(center_hz - width_hz / 2, center_hz + width_hz / 2)

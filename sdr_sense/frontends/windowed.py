@@ -1,5 +1,6 @@
 """What the two front ends that sample the band itself share: its tunings, and a noise floor for each."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.channels import Window
 from sdr_sense.model.costs import Costs
+from sdr_sense.model.parts import Parts
 from sdr_sense.model.survey import Evidence, Sighting, Survey
 from sdr_sense.radios.base import Radio
 
@@ -29,8 +31,9 @@ class Windowed(FrontEnd):
     def __init__(self, radio: Radio, brief: Brief, may_hop: bool) -> None:
         super().__init__(radio, brief)
         self.windows = brief.windows or plan_windows(radio, brief.plan, brief.receiver, may_hop, brief.watch)
+        self.parts = [Parts.of(brief.plan, window, self._slices) for window in self.windows]
         self.isolated_tests = len(self.windows) > 1
-        visits = [partial(self._visit, window) for window in self.windows]
+        visits = [partial(self.visit, window) for window in self.windows]
         radio.choose_gain(brief.receiver.gain_db, visits)
         self.costs = self._block_costs = radio.costs(visits)
         self.unwatched = "it was not asked for"
@@ -47,14 +50,19 @@ class Windowed(FrontEnd):
         return min(floor.shift for floor in self._floors)
 
     @property
-    def channel_floors(self) -> Floats | None:
-        """The noise density in each channel of the first window, or None while it is not known."""
-        return self._floors[0].channels
+    def objections(self) -> list[str | None]:
+        """For each window, why its floor may be a signal."""
+        return self._objections
+
+    def part_floors(self, index: int) -> Floats | None:
+        """The noise density in each part of a window, or None while it is not known."""
+        floors = self._floors[index].parts
+        return floors if floors is None or self._caps[index] == 1 else floors * self._caps[index]
 
     def survey(self) -> Survey:
         levels, findings = [], []
         for window, floor in zip(self.windows, self._floors, strict=True):
-            self._visit(window)
+            self.visit(window)
             levels.append(floor.survey(partial(survey_looks, self.radio), self.radio.preview_s))
             findings.append(self._examine(floor, levels[-1]))
         return _as_survey(levels, findings, self._scout.look_around())
@@ -92,10 +100,9 @@ class Windowed(FrontEnd):
         return any(floor.tracker.has_moved for floor in self._floors)
 
     def _track_floors(self, welch: Welch) -> None:
-        for window in self.windows:
-            calibrated = None if self.effective is None else self.effective.heard[window.channels]
-            offsets_hz = self._offsets_hz(window)
-            self._floors.append(WindowFloor(welch, offsets_hz, self.plan.channel_width_hz, self._rules, calibrated))
+        for window, parts in zip(self.windows, self.parts, strict=True):
+            calibrated = None if self.effective is None else self.effective.heard[window.channels][parts.owners]
+            self._floors.append(WindowFloor(welch, parts, self.resolution_hz, self._rules, calibrated))
 
     def _examine(self, floor: WindowFloor, levels: Floats) -> Finding:
         if not (floor.is_estimated and np.all(levels > 0)):
@@ -107,7 +114,10 @@ class Windowed(FrontEnd):
         """The factor by which a window's floor lies lower right now."""
         if not listener.learn:
             return float(self._caps[index])
-        reading = self._floors[index].observe(samples, spectrum)
+        floor, expected = self._floors[index], float(self._caps[index])
+        if self._objections[index] is not None and self._scout.elsewhere.level < floor.level < math.inf:
+            expected = min(expected, self._scout.elsewhere.level / floor.level)
+        reading = floor.observe(samples, spectrum, expected)
         listener.doubts.update(reading.doubts)
         listener.notes.update(reading.notes)
         if self._objections[index] is not None:
@@ -140,14 +150,11 @@ class Windowed(FrontEnd):
         except (InputError, RadioFault):  # it cannot go there. If it has failed, the way back will show that.
             return None
         finally:
-            self._visit(self.windows[0])
+            self.visit(self.windows[0])
         return None if block.flags else noise_level(block.samples)
 
-    def _offsets_hz(self, window: Window) -> Floats:
-        return self.plan.centers_hz[window.channels] - window.center_hz
-
-    def _visit(self, window: Window) -> None:
-        tune(self.radio, window.center_hz, self.plan.channel_width_hz)
+    def visit(self, window: Window) -> None:
+        tune(self.radio, window.center_hz, self.resolution_hz)
 
 
 def _caps(levels: Floats, centers_hz: Floats, min_snr: float) -> Floats:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats
+from sdr_sense.settings.schema import MAX_CHANNELS
 
-MAX_CHANNELS = 4096
 MAX_HORIZON = 1_000_000
 _LARGEST = 1e100  # keeps sums and ratios of the inputs finite
 

@@ -191,6 +191,10 @@ class Radio(ABC):
         """How far a survey may look."""
         return self.traits.duration_s
 
+    def held_s(self, wanted_s: float) -> float:
+        """How much of its first so many seconds it has."""
+        return min(wanted_s, self.traits.duration_s)
+
     def truly_busy(self, seq: int) -> Bools | None:
         """Which channels are in use in an interval, if that is known."""
         return None

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from sdr_sense.errors import InputError
 from sdr_sense.model.channels import ChannelPlan
-from sdr_sense.radios import defaults
+from sdr_sense.radios import defaults, plans
 from sdr_sense.radios.base import Radio, Traits
 from sdr_sense.radios.clock import Clock
 from sdr_sense.radios.live.base import LiveRadio
@@ -26,6 +26,7 @@ from sdr_sense.radios.sim.rig import Rig
 from sdr_sense.radios.sim.scene import band_scene
 from sdr_sense.radios.stream import StreamRadio, checked_blocks
 from sdr_sense.recordings.formats import Encoding, canonical_format
+from sdr_sense.recordings.locate import names_recording, split_prefix
 from sdr_sense.recordings.reader import Recording, open_recording
 from sdr_sense.recordings.session import Session, read_session
 from sdr_sense.settings.reading import Table, load_settings, nest
@@ -63,12 +64,16 @@ def open_source(
     match _split(settings.radio.device):
         case "sim", "":
             return _open_sim(settings, should_stop)
-        case "file", "-":
+        case ("file", "-") | ("-", ""):
             return _open_stdin(settings, should_stop)
         case "file", path if path:
             return _open_file(path, settings, layers, should_stop)
         case kind, _ if kind in _LIVE_RADIOS:
-            return _open_live(load_settings([nest("band.center_hz", fallback_center_hz), *layers]), should_stop)
+            if plans.middle_of(settings) is None:
+                settings = load_settings([nest("band.center_hz", fallback_center_hz), *layers])
+            return _open_live(settings, should_stop)
+    if names_recording(settings.radio.device) or os.path.isfile(os.path.expanduser(settings.radio.device)):
+        return _open_file(settings.radio.device, settings, layers, should_stop)
     raise InputError(f"unknown radio {settings.radio.device!r}; --radio takes sim, file:PATH, pluto:URI or soapy:ARGS")
 
 
@@ -91,6 +96,15 @@ def describe_libraries(device: str) -> str:
     return _LIVE_RADIOS[kind].describe_libraries() if kind in _LIVE_RADIOS else "this radio needs none"
 
 
+def from_any_folder(device: str) -> str:
+    """The same radio, with a recording's path made absolute."""
+    kind, address = _split(device)
+    if kind in ("sim", "-", *_LIVE_RADIOS) or (kind, address) == ("file", "-"):
+        return device
+    format, path = split_prefix(address if kind == "file" else device)
+    return f"file:{format + ':' if format else ''}{os.path.abspath(path)}"
+
+
 def stored_settings(settings: Settings) -> dict[str, Table]:
     """The settings that shape decisions, and so travel with a recording."""
     tables = msgspec.to_builtins(settings)
@@ -109,11 +123,16 @@ def _clock(settings: Settings, interval_s: float, should_stop: ShouldStop) -> Cl
 
 
 def _open_sim(settings: Settings, should_stop: ShouldStop) -> Source:
-    plan = defaults.simulated_plan(settings.band, settings.radio.sample_rate_hz)
-    settings, interval_s = defaults.complete(settings, plan, "analog", pace=True, interval_s=defaults.INTERVAL_S)
+    is_listed = plans.is_listed(settings.band)
+    interval_s = defaults.hopping_interval_s(settings.band, defaults.INTERVAL_S)
+    settings, plan = plans.simulated_plan(settings)
+    settings, interval_s = defaults.complete(settings, plan, "filterbank" if is_listed else "analog", True, interval_s)
     scene = band_scene(plan, settings.sim, settings.sensing.min_snr_db, interval_s, settings.run.seed or 0)
     radio = SimRadio(scene, settings.sim.adc_bits, None if settings.rig == RigSettings() else Rig(plan, settings.rig))
     radio.set_gain(settings.radio.gain_db or 0.0)
+    radio.plan = plan
+    if is_listed:
+        radio.limit_link()
     if settings.sim.mac != "none":
         radio.add_mac(settings.sim, plan)
     radio.clock = _clock(settings, interval_s, should_stop)
@@ -121,17 +140,21 @@ def _open_sim(settings: Settings, should_stop: ShouldStop) -> Source:
 
 
 def _open_live(settings: Settings, should_stop: ShouldStop) -> Source:
-    plan = defaults.live_plan(settings.band, settings.radio.sample_rate_hz)
-    settings, interval_s = defaults.complete(settings, plan, "filterbank", True, defaults.LIVE_INTERVAL_S)
+    interval_s = defaults.hopping_interval_s(settings.band, defaults.LIVE_INTERVAL_S)
+    settings, plan = plans.live_plan(settings)
+    settings, interval_s = defaults.complete(settings, plan, "filterbank", True, interval_s)
     radio = open_live_radio(settings.radio)
     radio.clock = Clock(interval_s, paced=True, should_stop=should_stop)
     return Source(radio, settings, plan, interval_s)
 
 
-def _open_fixed(radio: Radio, real_valued: bool, settings: Settings, should_stop: ShouldStop) -> Source:
+def _open_fixed(
+    radio: Radio, real_valued: bool, settings: Settings, should_stop: ShouldStop, tuning_is_stated: bool = False
+) -> Source:
     """Complete the settings for samples that were taken earlier."""
-    plan = defaults.plan_within(settings.band, radio, real_valued)
-    settings, interval_s = defaults.complete(settings, plan, "filterbank", pace=False, interval_s=defaults.INTERVAL_S)
+    settings, plan = plans.plan_within(settings, radio, real_valued, tuning_is_stated)
+    radio.clock = Clock(should_stop=should_stop)
+    settings, interval_s = defaults.complete(settings, plan, "filterbank", False, defaults.INTERVAL_S, stored=radio)
     radio.clock = _clock(settings, interval_s, should_stop)
     return Source(radio, settings, plan, interval_s)
 
@@ -152,7 +175,8 @@ def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_st
             radio = SpanRadio(recording, session, spans)
         else:
             radio = RecordingRadio(recording, _tuned_hz(recording, settings), session)
-        source = _open_fixed(radio, recording.real_valued, settings, should_stop)
+        is_stated = radio.center_hz == recording.center_hz or settings.radio.tuned_hz is not None
+        source = _open_fixed(radio, recording.real_valued, settings, should_stop, is_stated)
         if radio.whole_intervals() < 1:
             raise InputError(
                 f"{recording.path} lasts {format_s(radio.traits.duration_s)}, which is too short for one interval of "
@@ -185,11 +209,23 @@ def _tuned_hz(recording: Recording, settings: Settings) -> float:
             if recording.center_hz not in (None, tuned_hz):
                 _log.info(f"The recording is taken as tuned to {format_hz(tuned_hz)}, as the settings say.")
             return tuned_hz
+    if (middle_hz := _between_edges_hz(settings)) is not None:
+        return middle_hz
     raise InputError(f"{recording.path} does not say where it was tuned; give that with --center")
+
+
+def _between_edges_hz(settings: Settings) -> float | None:
+    """``--start`` and ``--stop`` stand for ``--center``. Listed channels do not: they may reach far beyond a file."""
+    middle_hz = None if plans.is_listed(settings.band) else plans.middle_of(settings)
+    if middle_hz is not None:
+        _log.info(f"The samples are taken as tuned to {format_hz(middle_hz)}; if they were not, give --center.")
+    return middle_hz
 
 
 def _open_samples(samples: Iterable[ArrayLike], settings: Settings, should_stop: ShouldStop) -> Source:
     name = "the samples"
+    if settings.band.center_hz is None:
+        settings = load_settings([msgspec.to_builtins(settings), nest("band.center_hz", plans.middle_of(settings))])
     rate_hz, center_hz = _stated(settings, name, "radio.sample_rate_hz", "band.center_hz")
     encoding = Encoding.of(canonical_format(settings.radio.format or "cf32"))
     radio = StreamRadio(checked_blocks(samples), name, rate_hz, center_hz, _stream_traits(encoding))
@@ -220,7 +256,7 @@ def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:
     traits = replace(_stream_traits(encoding), origin=(), advice_when_late=advice)
     blocks = read_blocks(_STDIN, encoding, lambda: clock.check_stop(), arrived)
     radio = PipeRadio(blocks, "stdin", rate_hz, center_hz, traits)
-    plan = defaults.plan_within(settings.band, radio, encoding.real_valued)
+    settings, plan = plans.plan_within(settings, radio, encoding.real_valued, tuning_is_stated=False)
     settings, interval_s = defaults.complete(settings, plan, "filterbank", True, defaults.LIVE_INTERVAL_S)
     clock = radio.clock = PipeClock(interval_s, should_stop)
     return Source(radio, settings, plan, interval_s)
@@ -231,7 +267,7 @@ def _stated(settings: Settings, name: str, rate_option: str, center_option: str)
     tuned_hz = settings.band.center_hz if settings.radio.tuned_hz is None else settings.radio.tuned_hz
     if settings.radio.sample_rate_hz is None:
         raise InputError(f"the sample rate of {name} is not known; give {rate_option}")
-    if tuned_hz is None:
+    if tuned_hz is None and (tuned_hz := _between_edges_hz(settings)) is None:
         raise InputError(f"the tuning of {name} is not known; give {center_option}")
     return settings.radio.sample_rate_hz, tuned_hz
 

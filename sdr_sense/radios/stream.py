@@ -33,6 +33,11 @@ class StreamRadio(Radio):
     def preview_s(self) -> float:
         return self._read_ahead_s(_PREVIEW_S)
 
+    def held_s(self, wanted_s: float) -> float:
+        if self._read_until(min(math.ceil(wanted_s * self.sample_rate_hz), MAX_INTERVAL_SAMPLES), may_be_short=True):
+            return wanted_s
+        return self._end / self.sample_rate_hz
+
     def next_interval(self, seq: int) -> int | None:
         interval = self._interval_samples()
         self._forget_before(math.floor((seq + 1) * interval))
@@ -71,12 +76,13 @@ class StreamRadio(Radio):
         self._read_until(wanted)
         return min(wanted, self._end) / self.sample_rate_hz
 
-    def _read_until(self, position: int) -> bool:
+    def _read_until(self, position: int, may_be_short: bool = False) -> bool:
         """Whether the stream reaches so far."""
         while self._end < position:
             block = next(self._blocks, None)
             if block is None:
-                self._require_one_interval()
+                if not may_be_short:
+                    self._require_one_interval()
                 return False
             self._append(block)
             if self._end < position:

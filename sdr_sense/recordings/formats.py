@@ -20,6 +20,8 @@ _ALIASES = {
     "fc32": "cf32",
     "fc64": "cf64",
     "cfile": "cf32",
+    "c8": "ci8",  # the PortaPack's
+    "c16": "ci16",
     # Universal Radio Hacker counts the bits of I and Q together.
     "complex16s": "ci8",
     "complex16u": "cu8",

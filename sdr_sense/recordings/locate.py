@@ -9,9 +9,12 @@ from sdr_sense.recordings.archive import ARCHIVE_SUFFIXES, open_archive
 from sdr_sense.recordings.container import Dataset, Extents, Source, open_regular
 from sdr_sense.recordings.formats import find_format
 from sdr_sense.recordings.names import parse_name
+from sdr_sense.recordings.portapack import add_side_file
 from sdr_sense.recordings.sigmf import DATA_SUFFIX, META_SUFFIX, load_metadata, open_dataset, sigmf_source
 from sdr_sense.recordings.sniff import head_of, refuse_other_containers, refuse_text
 from sdr_sense.recordings.wav import is_wav, wav_source
+
+_OTHER_SUFFIXES = ".wav", ".bin", ".raw", ".iq", ".dat"
 
 
 def split_prefix(text: str) -> tuple[str | None, Path]:
@@ -25,6 +28,14 @@ def split_prefix(text: str) -> tuple[str | None, Path]:
         candidates = (path + suffix for suffix in (META_SUFFIX, *ARCHIVE_SUFFIXES, DATA_SUFFIX))
         path = next(filter(os.path.isfile, candidates), path)
     return format, Path(path)
+
+
+def names_recording(text: str) -> bool:
+    """Whether some text can only be meant as the path of a recording."""
+    format, path = split_prefix(text)
+    name = path.name.lower()
+    has_suffix = name.endswith((META_SUFFIX, DATA_SUFFIX, *ARCHIVE_SUFFIXES, *_OTHER_SUFFIXES))
+    return has_suffix or format is not None or ("." in name and parse_name(name).format is not None)
 
 
 def open_source(
@@ -85,4 +96,6 @@ def _bare_source(dataset: Dataset, format: str | None, sample_rate_hz: float | N
         notes.append(f"The format given, {format}, overrides {named.format} in the file name.")
     extents = Extents()
     extents.add(0, dataset.size_bytes)
-    return Source(dataset, extents, format)
+    source = Source(dataset, extents, format)
+    add_side_file(source, notes)
+    return source

@@ -68,8 +68,8 @@ class Annotations:
             yield {
                 "core:sample_start": offset + first,
                 "core:sample_count": max(1, end - first),
-                "core:freq_lower_edge": self.grid.frequency_hz(stretch.channel - 0.5),
-                "core:freq_upper_edge": self.grid.frequency_hz(stretch.channel + 0.5),
+                "core:freq_lower_edge": self.grid.edges_hz(stretch.channel)[0],
+                "core:freq_upper_edge": self.grid.edges_hz(stretch.channel)[1],
                 "core:label": _LABELS[stretch.verdict],
                 "core:comment": f"channel {stretch.channel} {self.grid.name(stretch.channel)}".rstrip(),
                 "core:generator": "sdr-sense",

@@ -61,13 +61,13 @@ class Export:
         recording, grid = self._recording, annotations.grid
         rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
         if center_hz is None or recording.center_from_name:
-            center_hz = grid.frequency_hz((grid.channels - 1) / 2) if tuned_hz is None else tuned_hz
+            center_hz = sum(grid.range_hz()) / 2 if tuned_hz is None else tuned_hz
         if annotations.end_s * rate_hz > recording.sample_count + 1:
             raise InputError(
                 f"the log is not of {recording.path}: it runs to {annotations.end_s:g} s, "
                 f"and the recording lasts {recording.sample_count / rate_hz:g} s"
             )
-        if max(abs(grid.frequency_hz(channel) - center_hz) for channel in (0, grid.channels - 1)) > rate_hz / 2:
+        if max(abs(hz - center_hz) for hz in grid.centers_hz) > rate_hz / 2:
             raise InputError(f"the log is not of {recording.path}: its channels lie outside the recorded band")
         fields = self._document["global"]
         fields.pop("core:dataset", None)  # the samples now lie beside the metadata, under its name

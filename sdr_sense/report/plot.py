@@ -1,15 +1,14 @@
 """The occupancy plot."""
 
 import logging
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sdr_sense.plotting import COLOURS, save_png
+from sdr_sense.plotting import COLOURS, save_png, short_label
+from sdr_sense.report.axis import channel_columns
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Occupancy
 
 _MAX_PANELS = 8
@@ -33,43 +32,35 @@ def plot_occupancy(bands: Sequence[Occupancy], path: Path) -> None:
         _draw(figure.add_subplot(len(shown), 1, number), band, number)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        save_png(figure, path)
+    save_png(figure, path)
 
 
 def _draw(axes: Axes, band: Occupancy, number: int) -> None:
     grid = band.grid
-    edges_mhz = np.array([grid.frequency_hz(channel - 0.5) for channel in range(grid.channels + 1)]) / 1e6
+    edges = channel_columns(axes.xaxis, grid)
 
     def steps_percent(counts: list[int]) -> list[float]:
         return [100 * count / band.intervals for count in (*counts, counts[-1])]
 
     axes.stackplot(
-        edges_mhz,
+        edges,
         [steps_percent(band.counts[verdict]) for verdict, _, _ in _LAYERS],
         labels=[label for _, label, _ in _LAYERS],
         colors=[colour for _, _, colour in _LAYERS],
         step="post",
         linewidth=0,
     )
-    axes.step(edges_mhz, steps_percent(band.looked), where="post", color="black", linewidth=1.4, label="looked at")
+    axes.step(edges, steps_percent(band.looked), where="post", color="black", linewidth=1.4, label="looked at")
     withdrawn = steps_percent(band.withdrawn)
-    axes.step(edges_mhz, withdrawn, where="post", color="black", linestyle=":", label="idle, then withdrawn")
+    axes.step(edges, withdrawn, where="post", color="black", linestyle=":", label="idle, then withdrawn")
     axes.margins(x=0)
-    axes.set(ylim=(0, 102), xlabel="Frequency (MHz)", ylabel="Share of intervals (%)")
-    axes.ticklabel_format(axis="x", useOffset=False)
-    title = f"Band {number}, {_label(grid.sensor_id)}: {grid.channels:,} channels, {band.intervals:,} intervals"
+    axes.set(ylim=(0, 102), ylabel="Share of intervals (%)")
+    title = f"Band {number}, {short_label(grid.sensor_id)}: {grid.channels:,} channels, {band.intervals:,} intervals"
     axes.set_title(title, loc="left", parse_math=False)
     if grid.channels <= _MAX_NAMED_CHANNELS:
-        axes.vlines(edges_mhz[1:-1], 0, 100, color="white", linewidth=0.6)
+        axes.vlines(edges[1:-1], 0, 100, color="white", linewidth=0.6)
         if grid.names:
-            centers_mhz = (edges_mhz[:-1] + edges_mhz[1:]) / 2
-            names = [_label(grid.name(channel)) for channel in range(grid.channels)]
+            middles = (edges[:-1] + edges[1:]) / 2
+            names = [short_label(grid.name(channel)) for channel in range(grid.channels)]
             rotation = 0 if max(map(len, names)) * grid.channels < 100 else 90
-            axes.secondary_xaxis("top").set_xticks(centers_mhz, names, rotation=rotation, parse_math=False)
-
-
-def _label(text: str) -> str:
-    short = text if len(text) <= 20 else text[:19] + "…"
-    return "".join(character if character.isprintable() else " " for character in short)
+            axes.secondary_xaxis("top").set_xticks(middles, names, rotation=rotation, parse_math=False)

@@ -12,9 +12,11 @@ from msgspec import inspect
 
 from sdr_sense.errors import InputError
 from sdr_sense.files import read_text
+from sdr_sense.settings.band_layers import still_valid
+from sdr_sense.settings.bands import band_named
 from sdr_sense.settings.schema import SETTINGS_VERSION, Settings
 from sdr_sense.settings.toml import MAX_KEY_PARTS, MAX_WORD, parse_toml
-from sdr_sense.settings.units import has_unit, parse_quantity
+from sdr_sense.settings.values import as_list, as_meant, options_of, takes
 
 Table = dict[str, Any]
 _S = TypeVar("_S", bound=msgspec.Struct)
@@ -54,8 +56,11 @@ def nest(name: str, value: object) -> Table:
 
 
 def load_settings(layers: Iterable[Mapping[str, Any]]) -> Settings:
-    """Merge layers into checked settings."""
+    """Merge layers into checked settings. A named band's defaults lie under them all."""
+    layers = list(layers)
     settings = load(Settings, layers)
+    if settings.band.plan is not None:
+        settings = load(Settings, [band_named(settings.band.plan).defaults, *layers])
     if settings.version > SETTINGS_VERSION:
         raise InputError(
             f"the settings have version {settings.version}, and this release reads up to {SETTINGS_VERSION}"
@@ -65,17 +70,25 @@ def load_settings(layers: Iterable[Mapping[str, Any]]) -> Settings:
 
 def load(kind: type[_S], layers: Iterable[Mapping[str, Any]]) -> _S:
     """Merge layers into a checked struct. Keys and choices may be in any letter case, and values may carry units."""
-    schema = inspect.type_info(kind)
-    merged: Table = {}
-    for layer in layers:
-        merged = _merge(merged, _clean(layer, schema, "", schema))
     try:
-        return msgspec.convert(merged, kind)
+        return msgspec.convert(merge_layers(kind, layers), kind)
     except msgspec.ValidationError as error:
         reason, _, place = str(error).partition(" - at `$.")
         for jargon, plain in reversed(_PLAIN_WORDS.items()):
             reason = reason.replace(jargon, plain)
         raise InputError(f"{place.rstrip('`') or 'settings'}: {reason[0].lower()}{reason[1:]}") from None
+
+
+def merge_layers(kind: type[msgspec.Struct], layers: Iterable[Mapping[str, Any]]) -> Table:
+    """One table with what the layers give, in the types and units of a struct. Ranges are not yet checked."""
+    schema = inspect.type_info(kind)
+    merged: Table = {}
+    for layer in layers:
+        cleaned = _clean(layer, schema, "", schema)
+        if isinstance(cleaned.get("band"), dict) and isinstance(merged.get("band", {}), dict):
+            merged["band"] = still_valid(merged.get("band", {}), cleaned["band"])
+        merged = _merge(merged, cleaned)
+    return merged
 
 
 class _Typed(str):
@@ -90,15 +103,11 @@ def _merge(under: Table, over: Table) -> Table:
     return merged
 
 
-def _options(schema: inspect.Type) -> tuple[inspect.Type, ...]:
-    return schema.types if isinstance(schema, inspect.UnionType) else (schema,)
-
-
 def _clean(value: object, schema: inspect.Type, name: str, root: inspect.Type) -> Any:
-    options = _options(schema)
+    options = options_of(schema)
     if isinstance(value, _Typed):
         value = _untype(value, options)
-    value = _plain(value, name)
+    value = as_list(_plain(value, name), options, name)
     for option in options:
         if isinstance(value, Mapping) and isinstance(option, inspect.StructType):
             return _clean_table(value, option, name, root)
@@ -106,11 +115,7 @@ def _clean(value: object, schema: inspect.Type, name: str, root: inspect.Type) -
             return [_clean(item, option.item_type, name, root) for item in value]
         if isinstance(value, list | tuple) and isinstance(option, inspect.TupleType):
             return [_clean(item, option.item_types[0], name, root) for item in value]
-        if isinstance(value, str) and isinstance(option, inspect.LiteralType):
-            if value.strip().lower() not in option.values:
-                raise InputError(f"{name} cannot be {value!r:.80}; choose from {', '.join(map(str, option.values))}")
-            return value.strip().lower()
-    return parse_quantity(name, value) if isinstance(value, str) and has_unit(name) else value
+    return as_meant(value, options, name)
 
 
 def _plain(value: object, name: str) -> object:
@@ -132,14 +137,12 @@ def _is_text(value: str) -> bool:
 
 
 def _untype(text: str, options: tuple[inspect.Type, ...]) -> object:
-    if text.lower() in ("true", "false") and any(isinstance(option, inspect.BoolType) for option in options):
-        return text.lower() == "true"
     try:
         value = parse_toml(f"value = {text}")["value"]
     except ValueError:
         return str(text)
-    takes_text = any(isinstance(option, inspect.StrType) for option in options)
-    return str(text) if takes_text and not isinstance(value, str) else value
+    stays_text = takes(options, inspect.StrType) or text.lower() == "inf"
+    return str(text) if stays_text and not isinstance(value, str) else value
 
 
 def _clean_table(table: Mapping[str, Any], schema: inspect.StructType, prefix: str, root: inspect.Type) -> Table:
@@ -158,7 +161,7 @@ def _clean_table(table: Mapping[str, Any], schema: inspect.StructType, prefix: s
 
 def setting_names(schema: inspect.Type, prefix: str = "") -> Iterator[str]:
     """The dotted name of every table and key."""
-    for option in _options(schema):
+    for option in options_of(schema):
         if isinstance(option, inspect.VarTupleType):
             yield from setting_names(option.item_type, prefix)
         elif isinstance(option, inspect.StructType):

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 
 SETTINGS_VERSION = 1
+MAX_CHANNELS = 4096
 MAX_FREQUENCY_HZ = 1e12
 MIN_RATE_HZ, MAX_RATE_HZ = 1.0, 1e10
 
@@ -16,7 +17,8 @@ Decibels = Annotated[float, Meta(ge=-200, le=200)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
 Spread = Annotated[float, Meta(ge=0, le=40)]
 Positive = Annotated[float, Meta(ge=1e-9, le=1e9)]
-Channel = Annotated[int, Meta(ge=0, lt=4096)]
+Channel = Annotated[int, Meta(ge=0, lt=MAX_CHANNELS)]
+Name = Annotated[str, Meta(max_length=64)]
 Slots = Annotated[int, Meta(ge=2, le=4096)]
 Text = Annotated[str, Meta(min_length=1, max_length=4096)]
 
@@ -36,12 +38,22 @@ class RadioSettings(Section, frozen=True):
     settle_s: Annotated[float, Meta(ge=0, le=1)] = 0.002
 
 
+class ListedChannel(Section, frozen=True, kw_only=True):
+    center_hz: Annotated[float, Meta(ge=-MAX_FREQUENCY_HZ, le=MAX_FREQUENCY_HZ)]
+    width_hz: Rate
+    name: Name = ""
+
+
 class BandSettings(Section, frozen=True):
+    plan: Text | None = None
+    list: Annotated[tuple[ListedChannel, ...], Meta(max_length=MAX_CHANNELS)] = ()
+    start_hz: Frequency | None = None
+    stop_hz: Frequency | None = None
     center_hz: Frequency | None = None
-    channels: Annotated[int, Meta(ge=1, le=4096)] | None = None
+    channels: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] | None = None
     channel_width_hz: Rate | None = None
-    names: tuple[Annotated[str, Meta(max_length=64)], ...] = ()
-    exclude: tuple[Channel, ...] = ()
+    names: tuple[Name, ...] = ()
+    exclude: tuple[Channel | Name, ...] = ()
 
 
 class SensingSettings(Section, frozen=True):
@@ -51,6 +63,7 @@ class SensingSettings(Section, frozen=True):
     interval_s: Annotated[float, Meta(ge=1e-5, le=3600)] | None = None
     min_snr_db: Annotated[float, Meta(ge=-30, le=80)] = 6.0
     min_signal_dbm: Decibels | None = None
+    narrowest_signal_hz: Rate | None = None
     slots: Slots | None = None
     min_dwell_s: Annotated[float, Meta(ge=0, le=3600)] | None = None
     max_group: Annotated[int, Meta(ge=1, le=16)] | None = None
@@ -130,6 +143,7 @@ class StreamSettings(Section, frozen=True):
 
 class RunSettings(Section, frozen=True):
     intervals: Annotated[int, Meta(ge=0)] | None = None
+    duration_s: Positive | None = None
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
     pace: bool | None = None
     spin: bool | None = None

@@ -8,12 +8,14 @@ import stat
 import zmq
 
 from sdr_sense.errors import InputError
+from sdr_sense.stream.endpoints import complete_endpoint
 from sdr_sense.stream.keys import is_local
 from sdr_sense.stream.messages import DEFAULT_ENDPOINT
 
 
 def bind(socket: zmq.Socket[bytes], endpoint: str, may_be_remote: bool) -> None:
     """Raises InputError with the cause."""
+    endpoint = complete_endpoint(endpoint)
     if "://" not in endpoint:
         raise InputError(f"cannot publish on {endpoint!r}; an endpoint looks like {DEFAULT_ENDPOINT}")
     if not (may_be_remote or is_local(endpoint)):

@@ -6,6 +6,7 @@ import msgspec
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
 DECISION_TOPIC = b"decision"
+PLAN_DECISION_TOPIC = b"plan-decision"
 STATUS_TOPIC = b"status"
 WITHDRAW_TOPIC = b"withdraw"
 MAX_MESSAGE_BYTES = 4 * 2**20
@@ -35,7 +36,8 @@ class GroupTest(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
 class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What the sensor found in one coherence interval."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
+    """1 for an even grid, which has the first two fields that place its channels. 2 for any other plan."""
     sensor_id: str
     run_id: str
     seq: _Index
@@ -43,8 +45,10 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     sensed_s: float
     end_s: float
     expires_unix_ns: int
-    first_center_hz: float
-    channel_width_hz: float
+    first_center_hz: float | None = None
+    channel_width_hz: float | None = None
+    centers_hz: tuple[float, ...] = ()
+    widths_hz: tuple[float, ...] = ()
     states: str
     idle: list[_Index]
     p_idle: list[float]
@@ -61,7 +65,13 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     def center_hz(self, channel: int) -> float:
         """The centre frequency of a channel."""
+        if self.first_center_hz is None or self.channel_width_hz is None:
+            return self.centers_hz[channel]
         return self.first_center_hz + channel * self.channel_width_hz
+
+    def width_hz(self, channel: int) -> float:
+        """The width of a channel."""
+        return self.widths_hz[channel] if self.channel_width_hz is None else self.channel_width_hz
 
 
 class Withdrawal(msgspec.Struct, frozen=True, kw_only=True):
@@ -93,7 +103,9 @@ Message = Decision | Withdrawal
 
 def topic_of(message: Message) -> bytes:
     """The first frame of a message."""
-    return DECISION_TOPIC if isinstance(message, Decision) else WITHDRAW_TOPIC
+    if isinstance(message, Withdrawal):
+        return WITHDRAW_TOPIC
+    return DECISION_TOPIC if message.version == 1 else PLAN_DECISION_TOPIC
 
 
 class Status(msgspec.Struct, frozen=True, kw_only=True):
@@ -117,12 +129,23 @@ def parse_decision(body: bytes | str) -> Decision:
     decision = _DECISIONS.decode(body)
     if decision.idle != [i for i, state in enumerate(decision.states) if state == "I"]:
         raise msgspec.DecodeError("`idle` does not match `states`")
-    return decision
+    if decision.version == 1:
+        if decision.first_center_hz is None or decision.channel_width_hz is None:
+            raise msgspec.DecodeError("version 1 needs `first_center_hz` and `channel_width_hz`")
+        return decision
+    if not len(decision.centers_hz) == len(decision.widths_hz) == len(decision.states):
+        raise msgspec.DecodeError("`centers_hz` and `widths_hz` do not match `states`")
+    return msgspec.structs.replace(decision, first_center_hz=None, channel_width_hz=None)
 
 
 def schema() -> dict[str, Any]:
     """The JSON Schema that every message meets."""
     references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status, Claim])
+    definitions["Decision"] |= {
+        "if": {"properties": {"version": {"const": 1}}},
+        "then": {"required": ["first_center_hz", "channel_width_hz"]},
+        "else": {"required": ["centers_hz", "widths_hz"]},
+    }
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "sdr-sense messages",

@@ -1,6 +1,7 @@
 """Counting what decisions say of each channel. Reports count the same way."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 from sdr_sense.stream.messages import Decision, Withdrawal
@@ -14,30 +15,54 @@ class Grid(NamedTuple):
     """One sensor's channels. Decisions are counted together only if their grids are equal."""
 
     sensor_id: str
-    first_center_hz: float
-    channel_width_hz: float
-    channels: int
+    centers_hz: tuple[float, ...]
+    widths_hz: tuple[float, ...]
     names: tuple[str, ...]
+    is_even: bool
 
     @classmethod
     def of(cls, decision: Decision) -> Self:
         """Raises ValueError if the decision describes no band."""
-        channels, width_hz = len(decision.states), decision.channel_width_hz
+        channels = len(decision.states)
         if not 1 <= channels <= MAX_CHANNELS:
             raise ValueError(f"it has {channels} channels, not 1 to {MAX_CHANNELS}")
-        if not (0 < width_hz < _MAX_HZ and abs(decision.first_center_hz) < _MAX_HZ):
+        centers_hz, widths_hz = decision.centers_hz, decision.widths_hz
+        if decision.version == 1:
+            centers_hz, widths_hz = _even(decision.center_hz(0), decision.width_hz(0), channels)
+        if not (
+            0 < min(widths_hz) <= max(widths_hz) < _MAX_HZ and -_MAX_HZ < min(centers_hz) <= max(centers_hz) < _MAX_HZ
+        ):
             raise ValueError("its frequencies describe no band")
         if not 0 <= decision.start_s < decision.end_s < math.inf:
             raise ValueError("its times describe no interval")
-        return cls(decision.sensor_id, decision.first_center_hz, width_hz, channels, decision.names[:channels])
+        return cls(decision.sensor_id, centers_hz, widths_hz, decision.names[:channels], decision.version == 1)
 
-    def frequency_hz(self, channel: float) -> float:
-        """A channel's centre. Its edges are half a channel to either side."""
-        return self.first_center_hz + channel * self.channel_width_hz
+    @property
+    def channels(self) -> int:
+        return len(self.centers_hz)
+
+    def edges_hz(self, channel: int) -> tuple[float, float]:
+        center_hz, width_hz = self.centers_hz[channel], self.widths_hz[channel]
+        return center_hz - width_hz / 2, center_hz + width_hz / 2
+
+    def range_hz(self) -> tuple[float, float]:
+        """The lowest edge and the highest."""
+        lows_hz, highs_hz = zip(*map(self.edges_hz, range(self.channels)), strict=True)
+        return min(lows_hz), max(highs_hz)
+
+    def as_table(self) -> dict[str, object]:
+        """An even grid keeps the two fields that place its channels in a decision."""
+        even = {"first_center_hz": self.centers_hz[0], "channel_width_hz": self.widths_hz[0]} if self.is_even else {}
+        return self._asdict() | {"channels": self.channels} | even
 
     def name(self, channel: int) -> str:
         """A channel's name, or nothing."""
         return self.names[channel] if channel < len(self.names) else ""
+
+
+@lru_cache(8)
+def _even(first_hz: float, width_hz: float, channels: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    return tuple(first_hz + channel * width_hz for channel in range(channels)), (width_hz,) * channels
 
 
 def verdicts(decision: Decision) -> str:

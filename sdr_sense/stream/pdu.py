@@ -6,14 +6,17 @@ from collections.abc import Collection, Mapping
 from sdr_sense.stream.messages import NOT_LIVE_FLAGS, Decision
 
 _SYMBOL, _INT32, _DOUBLE, _NIL, _PAIR, _DICT, _UNIFORM, _UINT64 = 0x02, 0x03, 0x04, 0x06, 0x07, 0x09, 0x0A, 0x0B
+_DOUBLES = 0x09  # the kind of a uniform vector
 
 
-def pdu(metadata: Mapping[str, int | float], data: bytes) -> bytes:
+def pdu(metadata: Mapping[str, int | float | tuple[float, ...]], data: bytes) -> bytes:
     """A pair of a dict and a u8 vector."""
     parts = [bytes([_PAIR])]
     for key, value in metadata.items():
         parts.append(struct.pack(">BBBH", _DICT, _PAIR, _SYMBOL, len(key)) + key.encode("ascii"))
-        if isinstance(value, float):
+        if isinstance(value, tuple):
+            parts.append(struct.pack(f">BBIBB{len(value)}d", _UNIFORM, _DOUBLES, len(value), 1, 0, *value))
+        elif isinstance(value, float):
             parts.append(struct.pack(">Bd", _DOUBLE, value))
         else:
             parts.append(struct.pack(">Bi", _INT32, value) if value < 2**31 else struct.pack(">BQ", _UINT64, value))
@@ -23,11 +26,13 @@ def pdu(metadata: Mapping[str, int | float], data: bytes) -> bytes:
 
 def decision_pdu(decision: Decision, withdrawn: Collection[int] = ()) -> bytes:
     """One byte a channel: 1 if it is idle, else 0. No text goes in, since GNU Radio never frees a symbol."""
+    place: dict[str, float | tuple[float, ...]] = {"centers_hz": decision.centers_hz, "widths_hz": decision.widths_hz}
+    if decision.version == 1:
+        place = {"first_center_hz": float(decision.center_hz(0)), "channel_width_hz": float(decision.width_hz(0))}
     metadata = {
         "seq": decision.seq,
         "expires_unix_ns": decision.expires_unix_ns,
-        "first_center_hz": float(decision.first_center_hz),
-        "channel_width_hz": float(decision.channel_width_hz),
+        **place,
         "live": int(NOT_LIVE_FLAGS.isdisjoint(decision.flags)),
         "withdrawn": len(withdrawn),
     }

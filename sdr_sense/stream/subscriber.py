@@ -11,12 +11,14 @@ import msgspec
 import zmq
 
 from sdr_sense.errors import InputError
+from sdr_sense.stream.endpoints import complete_endpoint
 from sdr_sense.stream.keys import KeyFile, read_key, use_secret_key
 from sdr_sense.stream.messages import (
     DECISION_TOPIC,
     DEFAULT_ENDPOINT,
     MAX_CLAIM_S,
     MAX_MESSAGE_BYTES,
+    PLAN_DECISION_TOPIC,
     STATUS_TOPIC,
     WITHDRAW_TOPIC,
     Claim,
@@ -24,6 +26,7 @@ from sdr_sense.stream.messages import (
     Status,
     Withdrawal,
     parse_decision,
+    topic_of,
 )
 from sdr_sense.stream.trust import Health, Trust
 
@@ -92,9 +95,8 @@ class Connection:
     def _subscribe(self) -> None:
         self._socket.rcvhwm = _QUEUE
         self._socket.set(zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES)
-        for topic in DECISION_TOPIC, STATUS_TOPIC, WITHDRAW_TOPIC:
+        for topic in DECISION_TOPIC, PLAN_DECISION_TOPIC, STATUS_TOPIC, WITHDRAW_TOPIC:
             self._socket.subscribe(topic)
-        self._socket.subscribe(b"plan-decision")  # of a later release: it cannot be read, but it outdates what is held
 
     def idle_channels(self) -> list[int]:
         """The channels that may be used right now. It never blocks.
@@ -170,8 +172,10 @@ class Connection:
         topic, body = frames
         if len(body) > MAX_MESSAGE_BYTES:
             raise ValueError("too large")
-        if topic == DECISION_TOPIC:
+        if topic in (DECISION_TOPIC, PLAN_DECISION_TOPIC):
             decision = parse_decision(body)
+            if topic != topic_of(decision):
+                raise ValueError("the version does not match the topic")
             self._trust.take_decision(decision)
             self.health.skipped += len(self._waiting) == self._waiting.maxlen
             self._waiting.append(decision)
@@ -189,6 +193,7 @@ class Connection:
 
 
 def _connect(socket: zmq.Socket[bytes], endpoint: str, sensor_key: KeyFile | None, secret_key: KeyFile | None) -> None:
+    endpoint = complete_endpoint(endpoint)
     port = endpoint.rpartition(":")[2]
     if endpoint.startswith("tcp://") and port.isdecimal() and not 0 < int(port) < 2**16:
         raise InputError(f"cannot connect to {endpoint!r}: ports go from 1 to 65535")

@@ -5,6 +5,7 @@ import pytest
 from receivers import FAMILIES, flat, response
 
 from sdr_sense.detectors.passband import fit_passband
+from sdr_sense.detectors.tracker import FloorTracker, scatter_of
 
 CELLS, MIN_SNR, SCATTER, RECEIVERS = 64, 4.0, 0.015, 60
 THRESHOLD = np.log(1 + MIN_SNR) / (1 - 1 / (1 + MIN_SNR))  # of a long test
@@ -83,3 +84,27 @@ def test_where_a_wide_signal_begins_to_pass_for_noise(shape, share, snr_db, leas
 @pytest.mark.parametrize("snr_db", [6, 10, 25])
 def test_a_soft_plateau_on_flat_outer_noise_is_a_signal(snr_db):
     assert fooled(soft(0.68, snr_db), [flat]) == 0
+
+
+def test_a_short_survey_of_a_soft_filter_is_fitted_with_its_own_larger_error():
+    """Otherwise one low level in the skirt makes the next step look like the side of a signal."""
+    rng, shape, looks = np.random.default_rng(0), 47.0, 8
+    passband_db = np.interp(
+        np.abs(np.arange(64) - 31.5), [22, 24.5, 26.5, 28.5, 29.5, 31.5], [0, -0.4, -1.3, -3, -4.2, -5.2]
+    )
+    too_low = 0
+    for _ in range(1000):
+        tracker = FloorTracker(64, shape, 32, 10.0, lambda levels, s: fit_passband(levels, s, 10.0, 0.0), np.inf, 8)
+        tracker.prime(10 ** (passband_db / 10) * (1 + scatter_of(shape, looks) * rng.standard_normal(64)), looks=looks)
+        too_low += np.median(tracker.floor) < 0.6
+    assert too_low <= 2
+
+
+def test_a_signal_over_one_edge_and_its_alias_at_the_other_leave_the_floor_alone():
+    rng, rings = np.random.default_rng(0), np.abs(np.arange(256) - 127.5) / 4
+    passband_db = np.interp(rings, [23, 25, 26, 27, 28, 29, 30, 32], [0, -0.3, -0.7, -1.2, -1.8, -2.7, -4.4, -8.8])
+    passband_db[:58] += 16
+    passband_db[-6:] += 7
+    for _ in range(200):
+        floor = fit_passband(10 ** (passband_db / 10) * (1 + 0.033 * rng.standard_normal(256)), 0.033, 4.0, 0.0)
+        assert floor[96:160] == pytest.approx(1, abs=0.15)

@@ -15,6 +15,13 @@ from sdr_sense.policies.registry import PLANNERS
 
 PINNED = json.loads((DATA / "pinned-states.json").read_text())
 RELEASE = "f8cb29d"
+OLD_MAC_IN_VAIN = """
+import sys
+from sdr_sense import Subscriber
+with Subscriber(sys.argv[1]) as sensor:
+    while sensor.status is None or sensor.status.counters.get("idle", 0) < 30:
+        assert sensor.receive(0.05) is None and sensor.idle_channels() == []
+"""
 OLD_MAC = """
 import sys, sdr_sense
 assert not hasattr(sdr_sense, "Sensor")
@@ -69,7 +76,9 @@ def test_new_spans_replay_alike_under_another_planner(tmp_path, options, other_p
     assert essence(sense("--radio", f"file:{tmp_path}/a")) == essence(live)
 
 
-def test_the_released_subscriber_works_against_this_sensor(tmp_path):
+@pytest.fixture
+def release(tmp_path):
+    """A folder that holds the released package."""
     archive = ["git", "archive", "--output", tmp_path / "old.tar", RELEASE, "sdr_sense"]
     if not (ROOT / ".git").exists() or subprocess.run(archive, cwd=ROOT, capture_output=True).returncode:
         pytest.skip("the history is not in this checkout")
@@ -77,6 +86,15 @@ def test_the_released_subscriber_works_against_this_sensor(tmp_path):
         for member in filter(tarfile.TarInfo.isfile, old):
             (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / member.name).write_bytes(old.extractfile(member).read())
+    return tmp_path
+
+
+def test_the_released_subscriber_offers_nothing_on_an_uneven_plan(release):
+    with running("run", "--publish", endpoint := free_endpoint(), "--band", "lorawan-eu868"):
+        subprocess.run([sys.executable, "-c", OLD_MAC_IN_VAIN, endpoint], cwd=release, check=True, timeout=240)
+
+
+def test_the_released_subscriber_works_against_this_sensor(release):
     endpoint = free_endpoint()
     with running("run", "--publish", endpoint, "--interval", "300ms", "--front-end", "filterbank"):
-        subprocess.run([sys.executable, "-c", OLD_MAC, endpoint], cwd=tmp_path, check=True, timeout=240)
+        subprocess.run([sys.executable, "-c", OLD_MAC, endpoint], cwd=release, check=True, timeout=240)

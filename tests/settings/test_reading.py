@@ -42,7 +42,7 @@ def test_text_stays_text():
         ("band.chanels=4", "did you mean 'band.channels'"),
         ("band.center=1G", "did you mean 'band.center_hz'"),
         ("min_snr=3", "did you mean 'sensing.min_snr_db'"),
-        ("band.zzz=3", "choose from center_hz, channels"),
+        ("band.zzz=3", "choose from .*center_hz, channels"),
         ("band.channels=0", "band.channels: expected a whole number >= 1"),
         ("band.channels=2.5", "expected a whole number, got a number"),
         ("sensing.interval_s=10MHz", "a time such as 10ms"),

@@ -227,20 +227,22 @@ def test_the_pdu_matches_gnu_radios_own_serialisation():
     assert pdu({"seq": 7}, bytes([1, 0, 1])).hex() == "0709070200037365710300000007060a00000000030100010001"
 
 
-def test_a_real_flowgraph_receives_decisions_with_no_error_logged():
+@pytest.mark.parametrize(
+    ("band", "idle_mhz"),
+    [(["--channels", 3], "914.900 915.100"), (["--band", "lorawan-eu868", "--start", "868M"], "868.100 868.500")],
+)
+def test_a_real_flowgraph_receives_decisions_with_no_error_logged(band, idle_mhz):
     python = shutil.which("/usr/bin/python3")
     if python is None or subprocess.run([python, "-c", "import gnuradio.zeromq"], capture_output=True).returncode:
         pytest.skip("GNU Radio is not installed")
-    endpoint, scene = free_endpoint(), ["--set", "sim.idle_probability=1", "--set", "sim.always_busy=[1]"]
-    with running(
-        "run", "--publish", "none", "--gnuradio", endpoint, "--channels", 3, "--front-end", "filterbank", *scene
-    ):
+    endpoint, scene = free_endpoint(), ["--set", "sim.idle_probability=1", "--set", "sim.always_busy=1"]
+    with running("run", "--publish", "none", "--gnuradio", endpoint, *band, "--front-end", "filterbank", *scene):
         done = subprocess.run(
             [python, EXAMPLES / "gnuradio_flowgraph.py", endpoint], capture_output=True, text=True, timeout=120
         )
     lines = done.stdout.splitlines()
     assert (done.returncode, done.stderr, len(lines)) == (0, "", 10)
-    assert any(line.endswith("idle MHz: 914.900 915.100") for line in lines)
+    assert any(line.endswith(f"idle MHz: {idle_mhz}") for line in lines)
 
 
 def test_the_example_subscribers():

@@ -9,7 +9,7 @@ const RGBA = Object.fromEntries(
 );
 const PRECEDENCE = "I?GB"; // where channels share a pixel, a busy one is never hidden
 
-export const frequencyHz = (grid, channel) => grid.first_center_hz + channel * grid.channel_width_hz;
+export const frequencyHz = (grid, channel) => grid.centers_hz[channel];
 export const overNoiseDb = (test, energy) => (test.noise > 0 ? 10 * Math.log10(energy / test.noise) : NaN);
 export const verdictOf = (test) => (test.energy < test.threshold ? "I" : test.channels.length === 1 ? "B" : "G");
 
@@ -39,9 +39,8 @@ function frame(canvas, grid, bottom, top, unit) {
   pen.textAlign = "right";
   for (const value of ticks(bottom, top, 5)) pen.fillText(`${value} ${unit}`, LEFT - 6, y(value));
   pen.textAlign = "center";
-  const lowMhz = frequencyHz(grid, -0.5) / 1e6, highMhz = frequencyHz(grid, grid.channels - 0.5) / 1e6;
-  for (const mhz of ticks(lowMhz, highMhz, Math.ceil(width / 80))) {
-    const at = LEFT + ((mhz - lowMhz) / (highMhz - lowMhz)) * width;
+  for (let channel = 0; channel < grid.channels; channel += Math.ceil((grid.channels * 80) / width)) {
+    const at = x(channel + 0.5), mhz = Number((frequencyHz(grid, channel) / 1e6).toFixed(6));
     pen.fillRect(at, TOP + height, 1, 4);
     if (at < LEFT + width - 12) pen.fillText(mhz, at, TOP + height + 15);
   }

@@ -89,8 +89,8 @@ function show() {
     return;
   }
   byId("band").textContent =
-    `Sensor ${grid.sensor_id.slice(0, 80)} · ${grid.channels} × ${formatHz(grid.channel_width_hz)} around ` +
-    `${formatHz(frequencyHz(grid, (grid.channels - 1) / 2))} · ${number(view.interval_s * 1e3)} ms intervals`;
+    `Sensor ${grid.sensor_id.slice(0, 80)} · ${grid.channels} channels, ${formatHz(Math.min(...grid.centers_hz))} to ` +
+    `${formatHz(Math.max(...grid.centers_hz))} · ${number(view.interval_s * 1e3)} ms intervals`;
   byId("span").textContent = `share of ${number(view.intervals)} intervals`;
   byId("pointed").textContent =
     pointed === null || pointed >= grid.channels ? "Point at a channel for its figures." : describe(pointed);

@@ -279,7 +279,7 @@ class SoapyRadio(LiveRadio):
     def idle(self, duration_s: float) -> None:
         """Keep the stream flowing, since some radios take long to recover from an overflow."""
         if self._receiver is not None:
-            self._receiver.drain()
+            self._drained_receiver()
         time.sleep(min(duration_s, _DRAIN_S))
 
     def _started_receiver(self) -> Receiver:
@@ -288,12 +288,16 @@ class SoapyRadio(LiveRadio):
             self._receiver = Receiver(self._open, self._channel, self.sample_rate_hz, options, self._habits)
         return self._receiver
 
+    def _drained_receiver(self) -> Receiver:
+        if not self._started_receiver().drain():
+            self._stop_rx()
+        return self._started_receiver()
+
     def _why_no_stream(self) -> str | None:
         return None
 
     def _start_stream(self) -> float:
-        receiver = self._started_receiver()
-        receiver.drain()
+        receiver = self._drained_receiver()
         receiver.read(1, self._settled_s, lambda: None)
         return receiver.position_s
 
@@ -303,8 +307,7 @@ class SoapyRadio(LiveRadio):
         return samples
 
     def _capture(self, count: int, not_before_s: float) -> Block:
-        receiver, transmitter = self._started_receiver(), self._transmitter
-        receiver.drain()
+        receiver, transmitter = self._drained_receiver(), self._transmitter
         not_before_s = max(not_before_s, self._settled_s)
         if transmitter is None:
             samples, start_s, gap = receiver.read(count, not_before_s, lambda: None)

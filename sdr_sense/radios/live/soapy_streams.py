@@ -85,6 +85,7 @@ class Receiver(_Stream):
         self.position_s = asked_s - self.latency_s
         """The next sample was captured no earlier than this."""
         self.overflows = 0
+        self._emptied_s, self._clump_s = asked_s, habits.clump_s
         self._scratch = np.empty(max(self.chunk, _DRAIN_SAMPLES), np.complex64)
         self._heard_s = time.monotonic() + 2 * TIMEOUT_S  # a radio may be slow to start
         self._expected_ns: float | None = None
@@ -92,27 +93,37 @@ class Receiver(_Stream):
         self._blocks = habits.blocks
         self._has_overflowed = False  # since the last samples
 
-    def drain(self) -> None:
-        """Discard what is queued."""
+    def drain(self) -> bool:
+        """Discard what is queued. False if a backlog may be left, which only a new stream is sure to be rid of.
+
+        Reads that wait at the stream's pace suggest an empty queue. But a link or a driver that is only just as fast
+        as the radio reads the same with a full one. So they may move the bound only as far as the crystal can drift.
+        """
         began_s, suspicious = time.monotonic(), False
         paced = _PacedReads(self._rate_hz, self.latency_s)
         while (before_s := time.monotonic()) < began_s + TIMEOUT_S + 4 * self.latency_s:
             if self.position_s >= began_s - self.latency_s:
-                return  # the count shows that the backlog is gone, though new packets may keep the queue from emptying
+                return True  # the count shows that the backlog is gone, though new packets may keep the queue from emptying
             count = self._read(self._scratch[: self.chunk] if self._blocks else self._scratch, self._patience_us)
             if count != soapy.TIMEOUT:
                 if (self._blocks or self._patience_us) and paced.shows_empty_queue(count, before_s):
-                    self.position_s = max(self.position_s, before_s - self.latency_s)
-                    return
+                    drift_s = 2 * _CLOCK_ERROR * (before_s - self._emptied_s) + self._clump_s
+                    if before_s - self.latency_s - self.position_s > drift_s:
+                        return False
+                    self._note_empty(before_s)
+                    return True
                 continue
             # If the count says that more is queued, this may be a stray time-out. Believe it the second time.
             if suspicious or self._patience_us or self.position_s > before_s - 2 * self.latency_s:
-                self.position_s = max(self.position_s, before_s - self.latency_s)
-                return
+                self._note_empty(before_s)
+                return True
             while self._read(self._scratch[: self._mtu], _POLL_US) <= 0:
                 pass
             suspicious = True
         raise RadioFault("the radio sends samples faster than this machine reads them; lower --sample-rate")
+
+    def _note_empty(self, time_s: float) -> None:
+        self.position_s, self._emptied_s = max(self.position_s, time_s - self.latency_s), time_s
 
     def read(self, count: int, not_before_s: float, between: Callable[[], None]) -> tuple[Samples, float, bool]:
         """Samples, the bound on the first one's age, and whether they have a gap. ``between`` runs between reads."""

@@ -1,6 +1,8 @@
 """A radio that receives a scene, directly or through an external mixer that its own transmitter drives."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,18 +10,22 @@ from numpy.typing import NDArray
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Bools, Samples, Singles
 from sdr_sense.model.channels import ChannelPlan
-from sdr_sense.radios.base import Block, Radio, Traits
+from sdr_sense.model.costs import Costs
+from sdr_sense.radios.base import Block, Change, Radio, Traits
 from sdr_sense.radios.sim import kernels
 from sdr_sense.radios.sim.mac import SimulatedMac
 from sdr_sense.radios.sim.rig import Rig
-from sdr_sense.radios.sim.scene import Scene, Source, subkey
+from sdr_sense.radios.sim.scene import Scene, Source, busy_channels, subkey
 from sdr_sense.settings.schema import RigSettings, SimSettings
-from sdr_sense.settings.units import from_db
+from sdr_sense.settings.units import format_hz, from_db
 
 _DAC_BITS = 15
 MIXER_GAIN_DB = 18.0
 MAX_MIXER_CHANNELS = 512
 """The survey of so many takes minutes, and its time grows with the cube of their number."""
+LINK_RATE_HZ = 2.5e6
+_BLOCK_S = 1e-3  # to set the rendering of a block up
+_RENDERING_MARGIN = 2.0  # what lies beside a window is rendered too
 _MOMENTS = 512  # in an interval, at which the truth is looked up
 _CHUNK = 1 << 18  # samples rendered at once
 
@@ -35,6 +41,8 @@ class SimRadio(Radio):
         super().__init__()
         self.identity, self.generator = "sim", self
         self.rig = rig
+        self.plan: ChannelPlan | None = None
+        """The channels of the scene's users, if it has one for each."""
         self._flaws = RigSettings() if rig is None else rig.settings
         self.connect(scene)
         self._full_scale = 2 ** (adc_bits - 1)
@@ -66,9 +74,12 @@ class SimRadio(Radio):
     def truly_busy(self, seq: int) -> Bools:
         """Those whose users transmit at any moment of it."""
         if all(source.traffic is None for source in self.scene.sources[:1]):
-            return self.scene.active(seq)
+            return self._covered(self.scene.active(seq))
         times_s = (seq + (np.arange(_MOMENTS) + 0.5) / _MOMENTS) * self.scene.epoch_s
-        return np.asarray(self.scene.on_air(seq, times_s).any(axis=1))
+        return self._covered(np.asarray(self.scene.on_air(seq, times_s).any(axis=1)))
+
+    def _covered(self, users: Bools) -> Bools:
+        return users if self.plan is None else busy_channels(self.plan, self.scene, users)
 
     def add_mac(self, settings: SimSettings, plan: ChannelPlan) -> None:
         """Put a transmitter beside the receiver."""
@@ -76,11 +87,27 @@ class SimRadio(Radio):
             settings, plan, self.scene.noise_per_hz, self._heard.guests, lambda: self._heard_until_s
         )
 
+    def limit_link(self) -> None:
+        """Be like a radio behind a slow link, which hops and takes short blocks. A real band is too wide to render."""
+        self.traits = replace(self.traits, easy_rate_hz=LINK_RATE_HZ)
+
+    def costs(self, changes: Sequence[Change]) -> Costs:
+        if self._tx_center_hz is not None or (len(changes) == 1 and self.traits.unbroken):
+            return Costs()
+        return Costs() if math.isinf(self.traits.easy_rate_hz) else Costs(_BLOCK_S, self._stretch())
+
+    def _stretch(self) -> float:
+        return max(1.0, round(_RENDERING_MARGIN * self.sample_rate_hz / LINK_RATE_HZ, 2))
+
+    def keep_streaming(self) -> str | None:
+        return None if self.traits.unbroken else f"the simulator delivers {format_hz(LINK_RATE_HZ)} without gaps"
+
     def describe_wait(self) -> str:
         return f"{super().describe_wait()} The simulator is slow with many --channels or a long --interval."
 
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz = rate_hz
+        self.traits = replace(self.traits, unbroken=rate_hz <= self.traits.easy_rate_hz)
         return rate_hz
 
     def tune(self, center_hz: float) -> float:
@@ -92,10 +119,10 @@ class SimRadio(Radio):
         return gain_db
 
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
-        if len(self.scene.sources) > MAX_MIXER_CHANNELS:
+        if max(len(self.scene.sources), rate_hz / self.sample_rate_hz) > MAX_MIXER_CHANNELS:
             raise InputError(
-                f"the simulated mixer takes at most {MAX_MIXER_CHANNELS} channels, since it renders the whole band "
-                "for each tone; give fewer --channels, or --front-end filterbank or digital"
+                f"the simulated mixer takes at most {MAX_MIXER_CHANNELS} channels, gaps included, since it renders the "
+                "whole band for each tone; give fewer --channels, or --front-end filterbank or digital"
             )
         self._tx_center_hz, self._tx_gain_db = center_hz, gain_db or 0.0
         self._tx_rate_hz = self.sample_rate_hz * math.ceil(rate_hz / self.sample_rate_hz - 1e-9)

@@ -25,8 +25,10 @@ class Rig:
         )
 
     def _channel_at(self, offsets_hz: Floats) -> Ints:
-        places = np.floor(offsets_hz / self.band.channel_width_hz + self.band.channels / 2)
-        return np.clip(places, 0, self.band.channels - 1).astype(np.int64)
+        """The channel with the nearest centre."""
+        order = np.argsort(self.band.offsets_hz)
+        rising_hz = self.band.offsets_hz[order]
+        return order[np.searchsorted((rising_hz[:-1] + rising_hz[1:]) / 2, offsets_hz, "right")]
 
     def shape(self, scene: Scene) -> Scene:
         """The scene after the RF path's ripple. Uneven noise is a steady source for each channel, over white noise."""
@@ -36,8 +38,9 @@ class Rig:
         sources = [
             replace(source, power=source.power * gain) for source, gain in zip(scene.sources, gains, strict=True)
         ]
-        densities, width_hz = scene.noise_per_hz * self.channel_gains * self.noise_factors, self.band.channel_width_hz
-        for center_hz, extra in zip(self.band.centers_hz.tolist(), (densities - densities.min()).tolist(), strict=True):
+        densities = scene.noise_per_hz * self.channel_gains * self.noise_factors
+        table = np.column_stack([self.band.centers_hz, self.band.widths_hz, densities - densities.min()])
+        for center_hz, width_hz, extra in table.tolist():
             if extra > 0:
                 sources.append(Source(center_hz, width_hz * (1 + kernels.ROLLOFF), extra * width_hz))
         return Scene(sources, float(densities.min()), scene.epoch_s, scene.seed)

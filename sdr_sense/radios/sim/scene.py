@@ -148,18 +148,32 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
     if settings.traffic != "intervals":
         traffic = Traffic(settings.traffic, settings.burst_s, settings.period_s or _DEFAULT_PERIODS_S[settings.traffic])
     noise_dbfs = min(-48.0, -18 - loudest_db) if settings.noise_dbfs is None else settings.noise_dbfs
+    mean_width_hz = band.narrowest_hz if band.is_even else float(band.widths_hz.mean())
     channel_noise = from_db(noise_dbfs) / band.channels
     idle = dict.fromkeys(settings.always_busy, 0.0) | dict.fromkeys(settings.always_idle, 1.0)
     sources = [
         Source(
             center_hz,
-            settings.fill * band.channel_width_hz,
-            channel_noise * from_db(weakest_db + (strongest_db - weakest_db) * uniform(seed, 3, i)),
+            settings.fill * width_hz,
+            channel_noise
+            * (width_hz / mean_width_hz)
+            * from_db(weakest_db + (strongest_db - weakest_db) * uniform(seed, 3, i)),
             settings.waveforms[i % len(settings.waveforms)],
             idle.get(i, settings.idle_probability),
             settings.persistence if traffic is None else 1.0,
             traffic=traffic,
         )
-        for i, center_hz in enumerate(band.centers_hz.tolist())
+        for i, (center_hz, width_hz) in enumerate(zip(band.centers_hz.tolist(), band.widths_hz.tolist(), strict=True))
     ]
-    return Scene(sources, channel_noise / band.channel_width_hz, epoch_s, seed)
+    return Scene(sources, channel_noise / mean_width_hz, epoch_s, seed)
+
+
+def busy_channels(band: ChannelPlan, scene: Scene, users: Bools) -> Bools:
+    """The channels that hold any part of a user's signal."""
+    busy = users.copy()
+    for user in np.flatnonzero(users).tolist() if len(users) == band.channels else ():
+        source, others = scene.sources[user], band.overlaps[user]
+        busy[others] |= (
+            np.abs(band.centers_hz[others] - source.center_hz) < (band.widths_hz[others] + source.width_hz) / 2
+        )
+    return busy

@@ -1,13 +1,16 @@
 """A signal that starts during a pause, a retune or a change of tones is never hidden by older samples."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
 from emulated import BAND, fresh, judged, level_db, signal, until
 from support import carrier, sensor_for
 
+from sdr_sense.errors import RadioFault
 from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.radios.live.soapy_streams import Habits, Receiver
 
 RADIOS = ["pluto", "soapy b200", "soapy x300", "soapy rtl"]
 
@@ -80,3 +83,24 @@ def test_a_channel_taken_while_the_sensor_paused_is_not_idle(emulator, front_end
             emulator.occupy([channel], band)
             seen = until(decisions, lambda decision, i=channel: judged(decision) and decision.states[i] == "B")
             assert not any(channel in decision.idle for decision in seen)
+
+
+class JustFastEnough:
+    """A driver whose queue never empties: each read takes as long as its samples last."""
+
+    def open_stream(self, *_):
+        return None
+
+    def call(self, name, *arguments):
+        if name != "readStream":
+            return 10_000 if name == "getStreamMTU" else 0
+        time.sleep(arguments[2] / 1e6)
+        return arguments[2]
+
+
+def test_reads_at_the_streams_pace_do_not_make_a_backlog_fresh():
+    receiver = Receiver(JustFastEnough(), 0, 1e6, {}, Habits(blocks=True))
+    time.sleep(0.1)
+    with suppress(RadioFault):  # on a busy machine the reads are slower still
+        assert not receiver.drain()
+    assert receiver.position_s < time.monotonic() - 0.1

@@ -1,0 +1,32 @@
+"""A band can be described in several ways. These rules say which counts when layers of settings differ."""
+
+from typing import Any
+
+from sdr_sense.errors import InputError
+
+_WAYS = ("plan",), ("list",), ("channels", "channel_width_hz")
+_EDGES = "start_hz", "stop_hz"
+_PER_CHANNEL = "names", "exclude"
+_OPTIONS = {"plan": "--band", "list": "band.list", "channels": "--channels", "channel_width_hz": "--channel-width"}
+
+
+def still_valid(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    """What is left of an earlier ``[band]`` table under a later one. Raises InputError if that contradicts itself."""
+    ways_over, ways_under = _ways(over), _ways(under)
+    if len(ways_over) > 1:
+        first, second = (_OPTIONS[next(key for key in way if _has(over, key))] for way in ways_over[:2])
+        raise InputError(f"{first} and {second} both say where the channels are; give one")
+    outdated: list[str] = []
+    if ways_over and ways_under and ways_over != ways_under:
+        outdated += [*ways_under[0], *_PER_CHANNEL, *_EDGES]
+    elif ways_under == [_WAYS[-1]] and any(_has(over, key) for key in _EDGES):  # the count follows from the edges
+        outdated += ["channels", *_PER_CHANNEL] if _has(under, "channel_width_hz") else []
+    return {key: value for key, value in under.items() if key not in outdated}
+
+
+def _has(table: dict[str, Any], key: str) -> bool:
+    return table.get(key) not in (None, [])
+
+
+def _ways(table: dict[str, Any]) -> list[tuple[str, ...]]:
+    return [way for way in _WAYS if any(_has(table, key) for key in way)]

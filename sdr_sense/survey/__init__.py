@@ -1,0 +1,1 @@
+"""Listening to a band, describing it, and recommending settings for it."""

@@ -1,0 +1,78 @@
+"""Every named plan, with no other option, on both emulators."""
+
+import re
+
+import numpy as np
+import pytest
+from emulated import signal, until
+from support import cli, sensor_for
+
+from sdr_sense import InputError
+from sdr_sense.settings.bands import named_bands
+
+PLUTO_TOP_HZ = 3.8e9
+
+
+def holders(channels, center_hz, width_hz):
+    return {i for i, c in enumerate(channels) if abs(c.center_hz - center_hz) < (c.width_hz + width_hz) / 2}
+
+
+@pytest.mark.parametrize("name", [name for name in named_bands() if name != "tv-eu-full"])
+def test_signals_are_never_idle_and_empty_channels_are_found(emulator, name):
+    channels = named_bands()[name].channels()
+    if emulator.kind == "pluto" and channels[-1].center_hz > PLUTO_TOP_HZ:
+        with pytest.raises(InputError, match="tune"):
+            sensor_for("--radio", emulator.device, "--band", name)
+        return
+    users = channels[1::12]
+    emulator.send("air", sources=[signal(user.center_hz, user.width_hz) for user in users])
+    busy = set().union(*(holders(channels, user.center_hz, 0.8 * user.width_hz) for user in users))
+    empty, tested, found = set(range(len(channels))) - busy, set(), set()
+
+    def enough(decision):
+        assert not busy & set(decision.idle)
+        tested.update(empty.intersection(test.channels[0] for test in decision.tests))
+        found.update(decision.idle)
+        return len(found) >= 0.7 * len(empty) and len(found) >= 0.7 * len(tested)
+
+    with sensor_for("--radio", emulator.device, "--band", name) as sensor:
+        last = until(sensor.decisions(), enough, most=40)[-1]
+    assert list(last.names) == [channel.name for channel in channels]
+    assert [last.center_hz(i) for i in range(len(channels))] == [channel.center_hz for channel in channels]
+
+
+@pytest.mark.parametrize(
+    ("name", "center_hz", "width_hz"), [("wifi-2.4", 2425e6, 2e6), ("lorawan-us915", 903.1e6, 125e3)]
+)
+def test_a_narrow_signal_makes_every_channel_that_holds_it_busy(pluto, name, center_hz, width_hz):
+    pluto.send("air", sources=[signal(center_hz, width_hz)])
+    holding, busy = holders(named_bands()[name].channels(), center_hz, 0.8 * width_hz), set()
+
+    def all_busy(decision):
+        assert not holding & set(decision.idle)
+        busy.update(np.flatnonzero(np.array(list(decision.states)) == "B").tolist())
+        return holding <= busy
+
+    with sensor_for("--radio", pluto.device, "--band", name) as sensor:
+        until(sensor.decisions(), all_busy, most=20)
+    assert len(holding) > 1
+
+
+def test_two_channels_far_apart_take_two_windows_at_a_narrow_rate(emulator):
+    listed = 'band.list=[{center_hz="915.33M",width_hz="200k"},{center_hz="433.92M",width_hz="200k"}]'
+    emulator.send("air", sources=[signal(433.92e6, 200e3)])
+    with sensor_for("--radio", emulator.device, "--set", listed, "--interval", "200ms") as sensor:
+        assert [window.channels for window in sensor.front_end.windows] == [[1], [0]]
+        assert sensor.source.radio.sample_rate_hz <= 1.1e6
+        seen = until(sensor.decisions(), lambda decision: decision.idle == [0])
+    assert all(1 not in decision.idle for decision in seen)
+
+
+def test_a_survey_of_a_live_radio_gives_settings_that_run(emulator, tmp_path):
+    emulator.send("air", sources=[signal(868.3e6, 125e3)])
+    options = ["--radio", emulator.device, "--band", "lorawan-eu868", "--stop", "868.6M", "--start", "868M"]
+    printed = cli("survey", *options, "--duration", "0.6s", "--out", tmp_path / "a.toml").stdout
+    assert re.search(r"ch1 +868.3 MHz .* 1[45]\.\d dB +100\.0%", printed)
+    assert "gain_db" in (tmp_path / "a.toml").read_text()
+    with sensor_for(tmp_path / "a.toml") as sensor:
+        until(sensor.decisions(), lambda decision: decision.idle == [0, 2])
