@@ -80,7 +80,7 @@ def test_every_setting_is_documented():
     page = (ROOT / "docs" / "settings.md").read_text()
     sections = dict(re.findall(r"^## `\[(\w+)\]`(.*?)(?=^## |\Z)", page, re.MULTILINE | re.DOTALL))
     names = [name.split(".") for name in setting_names(inspect.type_info(Settings)) if "." in name]
-    assert [f"{table}.{key}" for table, key in names if f"`{key}`" not in sections[table]] == []
+    assert [f"{table}.{key}" for table, *_, key in names if f"`{key}`" not in sections[table]] == []
 
 
 def test_every_link_in_the_docs_leads_somewhere():

@@ -14,10 +14,13 @@ from io import BufferedReader
 from typing import Any, Generic, TypeVar, get_args
 
 import msgspec
+import numpy as np
 from air import NOISE_PER_HZ, Air, Wiring
 from device import Device
 
 from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.radios.sim.broadcast import signal_width_hz
+from sdr_sense.radios.sim.kernels import ROLLOFF
 from sdr_sense.radios.sim.scene import Scene, Source, band_scene
 from sdr_sense.settings.schema import Decibels, Frequency, Probability, Rate, SimSettings, Waveform
 from sdr_sense.settings.units import from_db
@@ -37,12 +40,18 @@ class _Signal(msgspec.Struct, forbid_unknown_fields=True):
     waveform: Waveform = "noise"
     idle_probability: Probability = 0.0
     persistence: Probability = 1.0
+    file: str | None = None
+    """Samples in cf32 to repeat in place of the waveform, at ``rate_hz``."""
+    rate_hz: Rate = 1e6
 
     def source(self) -> Source:
         power = NOISE_PER_HZ * self.width_hz * from_db(self.snr_db)
-        return Source(
-            self.center_hz, _FILL * self.width_hz, power, self.waveform, self.idle_probability, self.persistence
-        )
+        width_hz = signal_width_hz(self.waveform, self.width_hz, _FILL)
+        source = Source(self.center_hz, width_hz, power, self.waveform, self.idle_probability, self.persistence)
+        if self.file is None:
+            return source
+        played = np.fromfile(self.file, np.complex64)
+        return replace(source, width_hz=self.rate_hz * (1 + ROLLOFF), played=played / played.std())
 
 
 class _AirCommand(msgspec.Struct, forbid_unknown_fields=True):
@@ -102,7 +111,7 @@ class Bench(Generic[_D]):
         for line in lines:
             try:
                 answer = self._answer(**json.loads(line))
-            except (ValueError, TypeError, KeyError, msgspec.ValidationError) as error:
+            except (ValueError, TypeError, KeyError, OSError, msgspec.ValidationError) as error:
                 answer = {"error": f"{type(error).__name__}: {error}"}
             link.sendall(json.dumps(answer).encode() + b"\n")
 

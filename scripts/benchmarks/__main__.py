@@ -4,11 +4,12 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import memory, planning, throughput, timing, withdrawal
+from benchmarks import features, memory, planning, throughput, timing, withdrawal
 from benchmarks.common import Report, describe_machine
 
 PARTS = {
     "throughput": throughput.run,
+    "features": features.run,
     "planning": planning.run,
     "latency": timing.latency,
     "withdrawal": withdrawal.run,

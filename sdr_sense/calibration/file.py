@@ -14,11 +14,13 @@ from msgspec import Meta, Struct
 from sdr_sense.errors import InputError
 from sdr_sense.files import atomic_write, read_text
 from sdr_sense.jit import Floats
+from sdr_sense.model.spurs import Spur
 from sdr_sense.settings.schema import Channel, Decibels, FrontEndName
 
 CALIBRATION_VERSION = 2
-"""Version 2 adds ``listed_hz``. A calibration of an even grid is still written as version 1."""
+"""Version 2 adds ``listed_hz`` and ``spurs``. A calibration that needs neither is still written as version 1."""
 MAX_FILE_BYTES = 16 * 2**20
+MAX_SPURS = 10_000
 NO_TONE = -1
 _Energy = Annotated[float, Meta(ge=0, le=1e30)]
 
@@ -89,6 +91,8 @@ class Calibration(Struct, kw_only=True):
     noise_error: list[_Energy]
     responses: list[Response]
     """The entries of R that stand out from zero. Tone -1 is what the mixer passes with no tones at all."""
+    spurs: Annotated[list[Spur], Meta(max_length=MAX_SPURS)] = []
+    """Those that lie where an ATSC pilot could."""
     checksum: str = ""
 
     def matrix(self) -> Floats:
@@ -105,12 +109,14 @@ class Calibration(Struct, kw_only=True):
     def digest(self) -> str:
         """A checksum of the measured numbers, which reformatting the file does not change."""
         responses = [number for r in self.responses for number in (r.tone, r.channel, r.energy)]
-        numbers = np.array([self.tone_amplitude, self.receiver_noise, *self.noise, *responses], "<f8")
+        spurs = [number for spur in self.spurs for number in (spur.hz, spur.over_noise_db_hz)]
+        numbers = np.array([self.tone_amplitude, self.receiver_noise, *self.noise, *responses, *spurs], "<f8")
         return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
 def save(calibration: Calibration, path: Path) -> None:
     """Write atomically, with one response a line."""
+    calibration.version = CALIBRATION_VERSION if calibration.conditions.listed_hz or calibration.spurs else 1
     calibration.checksum = calibration.digest()
     text = msgspec.json.format(msgspec.json.encode(calibration), indent=2).decode()
     text = re.sub(r'\{\s+"tone"[^}]*\}', lambda match: " ".join(match[0].split()), text)

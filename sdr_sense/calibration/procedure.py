@@ -10,7 +10,7 @@ import numpy as np
 
 from sdr_sense.calibration.bench import Bench, Clipped, Probe
 from sdr_sense.calibration.estimate import carrier_errors, weighted_nnls
-from sdr_sense.calibration.file import CALIBRATION_VERSION, NO_TONE, Calibration, Conditions, Response
+from sdr_sense.calibration.file import NO_TONE, Calibration, Conditions, Response
 from sdr_sense.calibration.linearity import Trial, held_out_groups, judge, trusted_size
 from sdr_sense.detectors.tracker import quiet_levels
 from sdr_sense.errors import InputError, RunError
@@ -82,7 +82,6 @@ def calibrate(
     noise, interference = _without_interference(noise, quiet.disturbed[:channels])
     linearity = judge(trials)
     calibration = Calibration(
-        version=CALIBRATION_VERSION if conditions.listed_hz else 1,
         created=datetime.now(UTC).replace(microsecond=0),
         conditions=conditions,
         known_signal=bench.has_signal,

@@ -13,10 +13,13 @@ from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, save
 from sdr_sense.cli.options import settings_layers, stop_on_signals
 from sdr_sense.cli.progress import progress_display
+from sdr_sense.detectors.features.pilot import CHANNEL_HZ
 from sdr_sense.engine.assembly import build_front_end, conditions
 from sdr_sense.errors import InputError, RunError, Stopped
 from sdr_sense.files import require_writable
+from sdr_sense.frontends.features import measure_spurs
 from sdr_sense.frontends.probes import probe_for
+from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.radios.opening import Source, open_live_radio, open_source
 from sdr_sense.settings.reading import nest
 from sdr_sense.settings.schema import RadioSettings
@@ -61,9 +64,19 @@ def run_bench(source: Source, prompt: Prompt, progress: procedure.Progress) -> p
         source = Source(radio, settings, source.plan, interval_s)
         front = build_front_end(source)
         budget_s = min(settings.calibration.signal_s, 0.9 * radio.preview_s())
-        return procedure.calibrate(
+        seeks_pilots = (
+            "atsc" in settings.detect.features or source.plan.narrowest_hz == source.plan.widest_hz == CHANNEL_HZ
+        )
+        spurs = (
+            measure_spurs(front, settings.detect.error_ppm, budget_s)
+            if seeks_pilots and isinstance(front, Windowed)
+            else []
+        )
+        result = procedure.calibrate(
             probe_for(front), bench, conditions(source, front), budget_s, settings.calibration.signal_dbm, progress
         )
+        result.calibration.spurs = spurs
+        return result
 
 
 def _bench(source: Source, prompt: Prompt, radios: ExitStack) -> Bench:
@@ -112,6 +125,8 @@ def _report(calibration: Calibration, source: Source) -> str:
         lines.append(
             f"The rig cannot hear channels {[i for i, ok in enumerate(audible) if not ok]}; they will stay unknown."
         )
+    if calibration.spurs:
+        lines.append(f"{len(calibration.spurs)} spur(s) lie where an ATSC pilot could, and will be allowed for.")
     for check in calibration.linearity:
         verdict = (
             "linear"

@@ -126,6 +126,7 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
         help="the coherence interval (default 40ms; live 100ms)",
     )
     add("--min-snr", dest="sensing.min_snr_db", metavar="DB", help="the weakest signal over a channel's noise (6)")
+    add("--detect", dest="detect.features", metavar="LIST", help="hear these below the noise: atsc, dvb-t, lte")
     add("--seed", dest="run.seed", metavar="N", help="seed everything random")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, Conditions, load, parse, require_fit
+from sdr_sense.engine.checks import Checks
 from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Decider
 from sdr_sense.engine.following import Following
@@ -35,7 +36,9 @@ def build_front_end(source: Source) -> FrontEnd:
     settings, session, calibration = source.settings, source.radio.session, _calibration_for(source)
     exclude = tuple(map(int, settings.band.exclude))
     brief = Brief(source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, exclude)
-    brief = replace(brief, watch=_wants_watch(source))
+    brief = replace(brief, watch=_wants_watch(source), features=settings.detect.features)
+    if brief.features and settings.sensing.front_end == "analog":
+        raise InputError("feature detectors need the samples themselves; give --front-end filterbank, or --detect none")
     if session is not None and session.spans_only:
         require_sound_windows(session.windows, source.plan, source.radio.sample_rate_hz)
         brief = replace(brief, slots=session.slots, windows=session.windows)
@@ -78,6 +81,12 @@ def build_decider(front: FrontEnd, policy: str) -> Decider:
     rehearsal = build()
     rehearsal.learn(rehearsal.decide(lambda groups: [1.0] * len(groups)))
     return build(stored=None if front.radio.spans_left() is None else partial(stored_tests, front))
+
+
+def build_checks(source: Source, front: FrontEnd) -> Checks | None:
+    if not (source.settings.detect.features and isinstance(front, Windowed)):
+        return None
+    return Checks(front, source.settings.detect, source.interval_s)
 
 
 def build_guard(source: Source, front: FrontEnd, decider: Decider, inbox: ClaimInbox | None) -> Guard:

@@ -1,7 +1,7 @@
 """One coherence interval: predict, plan, measure, decide, learn."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +12,7 @@ from sdr_sense.engine.gate import admit
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats
 from sdr_sense.model.problem import Problem
-from sdr_sense.model.terms import detector_of, with_noise
+from sdr_sense.model.terms import detector_of, what_is_left, with_noise
 from sdr_sense.policies.adaptive import Adaptive
 from sdr_sense.policies.beliefs import Beliefs
 from sdr_sense.policies.direct import WindowPlanner
@@ -118,11 +118,13 @@ class Decider:
         """Let intervals pass unobserved."""
         self._unseen += intervals
 
-    def decide(self, measure: Measure) -> Outcome:
-        """Predict, then test for as long as the policy proposes."""
+    def decide(self, measure: Measure, slots_spent: int = 0, barred: Collection[int] = ()) -> Outcome:
+        """Predict, then test for as long as the policy proposes. No slot is planned for a barred channel's sake."""
         problem, policy, clean = self.problem, self._policy, None
         self.beliefs.predict(1 + self._unseen)
         self._unseen = 0
+        if slots_spent or barred:
+            problem = what_is_left(problem, slots_spent, barred)
         if self.leaks is not None:
             clean, leaked = self.leaks.expected(self.beliefs)
             if problem.max_miss is None:  # a bound must hold even if the leak that is expected does not come

@@ -54,14 +54,15 @@ class Following:
     def listen_from_s(self, seq: int) -> float:
         return seq * self._interval_s
 
-    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> Bools:
+    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> dict[str, Bools]:
         if self._is_deaf:
-            return np.zeros(self._front.plan.channels, np.bool_)
-        vetoed: Bools = self._rhythms.held | self._least_hold.held(self._rhythms.heard_s, sensed_s)
-        self._withheld = self._quiet_periods.withhold(seq, {channel for channel in idle if not vetoed[channel]})
+            return {}
+        held: Bools = self._rhythms.held | self._least_hold.held(self._rhythms.heard_s, sensed_s)
+        self._withheld = self._quiet_periods.withhold(seq, {channel for channel in idle if not held[channel]})
+        quiet = np.zeros_like(held)
         for channels in self._withheld:
-            vetoed[list(self._front.plan.with_overlaps(channels))] = True
-        return vetoed
+            quiet[list(self._front.plan.with_overlaps(channels))] = True
+        return {"held": held, "quiet_period": quiet}
 
     def protect(self, decision: Decision) -> Iterator[Alarm]:
         tests = [Heard(test.channels, test.energy, decision.sensed_s) for test in decision.tests]

@@ -10,6 +10,7 @@ from sdr_sense.jit import Floats
 from sdr_sense.stream.messages import Decision
 
 _DIGITS = 6
+_FEATURE_WAS_FALSE = 0.02
 
 
 class Grant(NamedTuple):
@@ -19,6 +20,36 @@ class Grant(NamedTuple):
     idle: list[int]
     targets: list[int]
     """The busy channels that a radar may act on."""
+
+
+class Vetoes:
+    """Gathers what speaks against the channels that an interval's tests found idle."""
+
+    def __init__(self, idle: list[int]) -> None:
+        self._idle = idle
+        self.channels: set[int] = set()
+        self.doubtful: set[int] = set()
+        self.found: set[int] = set()
+        self.reasons: dict[str, list[int]] = {}
+
+    def add(self, reason: str, channels: Collection[int]) -> None:
+        """It is stated only for channels that would otherwise be idle."""
+        self._state(reason, set(channels).intersection(self._idle) if channels else ())
+
+    def add_doubt(self, reason: str, channels: Collection[int]) -> None:
+        """A signal may be there, unheard."""
+        self.doubtful.update(channels)
+        self._state(reason, channels)
+
+    def add_finding(self, detector: str, channels: Collection[int]) -> None:
+        """A detector heard a signal."""
+        self.found.update(channels)
+        self._state(detector, channels)
+
+    def _state(self, reason: str, channels: Collection[int]) -> None:
+        if channels:
+            self.channels.update(channels)
+            self.reasons[reason] = sorted(channels)
 
 
 def admit(verdicts: str, doubts: Collection[str], vetoed: Collection[int] = ()) -> Grant:
@@ -32,15 +63,22 @@ def admit(verdicts: str, doubts: Collection[str], vetoed: Collection[int] = ()) 
 
 
 def chances(
-    beliefs: list[float], floor_risk: float, doubtful: Collection[int], expected_arrivals: Floats
+    beliefs: list[float],
+    floor_risk: float,
+    doubtful: Collection[int],
+    found: Collection[int],
+    expected_arrivals: Floats,
 ) -> tuple[list[float], list[float]]:
     """p_idle and p_clear = p_idle exp(-arrivals).
 
-    Beliefs take the floor for noise. It may be a signal: as likely as not, on channels where it is doubtful.
+    Beliefs rest on energy, and take the floor for noise. A signal may be in it or under it: as likely as not on the
+    ``doubtful`` channels, and almost surely where a feature was ``found``.
     """
     p_idle = np.array(beliefs) * (1 - floor_risk)
     if doubtful:
         p_idle[list(doubtful)] *= 0.5
+    if found:
+        p_idle[list(found)] *= _FEATURE_WAS_FALSE
     return p_idle.round(_DIGITS).tolist(), (p_idle * np.exp(-expected_arrivals)).round(_DIGITS).tolist()
 
 

@@ -19,8 +19,8 @@ class Guard(Protocol):
     def listen_from_s(self, seq: int) -> float:
         """When the interval's tests should begin."""
 
-    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> Bools:
-        """The channels that may not be granted, although their tests found them idle."""
+    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> dict[str, Bools]:
+        """By reason, the channels that may not be granted, although their tests found them idle."""
 
     def protect(self, decision: Decision) -> Iterator[Alarm]:
         """Use the rest of the interval."""

@@ -13,9 +13,17 @@ import msgspec
 import numpy as np
 
 from sdr_sense.engine import gate
-from sdr_sense.engine.assembly import build_decider, build_front_end, build_guard, session_of, starting_survey
+from sdr_sense.engine.assembly import (
+    build_checks,
+    build_decider,
+    build_front_end,
+    build_guard,
+    session_of,
+    starting_survey,
+)
 from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.decisions import Letterhead
+from sdr_sense.engine.gate import Vetoes
 from sdr_sense.engine.sinks import EventLog
 from sdr_sense.errors import RadioFault, Stopped
 from sdr_sense.frontends.listening import Measurement, Period
@@ -65,6 +73,7 @@ class Engine:
             survey = starting_survey(self.front_end)
             self.front_end.prime(survey)
             self.decider = build_decider(self.front_end, settings.sensing.policy)
+            self._checks = build_checks(self.source, self.front_end)
             self._guard = build_guard(self.source, self.front_end, self.decider, self._publisher.claims)
             if self._radio.mac is not None:
                 self._sinks.append(self._radio.mac)
@@ -130,7 +139,8 @@ class Engine:
         radio, start_s = self._radio, seq * self.source.interval_s
         with self._noting_faults():
             radio.begin(seq)
-            start_s = self._guard.listen_from_s(seq)
+            checked_s = start_s if self._checks is None else self._checks.listen(start_s)
+            start_s = max(checked_s, self._guard.listen_from_s(seq))
         heard = [Measurement(np.empty(0), Period(start_s, start_s))]
 
         def measure(groups: Groups) -> Floats:
@@ -142,21 +152,30 @@ class Engine:
                 self._fail(heard[-1].fault)
             return heard[-1].energies
 
-        outcome = self.decider.decide(measure)
+        if self._checks is None:
+            outcome = self.decider.decide(measure)
+        else:
+            outcome = self.decider.decide(
+                measure, self._checks.slots_spent, self._checks.barred(seq * self.source.interval_s)
+            )
         radio.clock.wait_until(heard[-1].period.end_s)  # perhaps no test has waited for the interval to begin
         return outcome, self._decide(seq, outcome, heard)
 
     def _decide(self, seq: int, outcome: Outcome, heard: list[Measurement]) -> Decision:
         radio, sensed_s = self._radio, heard[-1].period.end_s
-        vetoed = doubtful = set[int]().union(*(measurement.vetoed for measurement in heard))
+        vetoes = Vetoes(outcome.idle)
+        vetoes.add_doubt("floor_doubtful", set[int]().union(*(measurement.vetoed for measurement in heard)))
+        if self._checks is not None:
+            self._checks.veto(seq * self.source.interval_s, outcome.states, vetoes)
         with self._noting_faults():
-            vetoed = doubtful.union(np.flatnonzero(self._guard.vetoes(seq, outcome.idle, sensed_s)).tolist())
+            for reason, channels in self._guard.vetoes(seq, outcome.idle, sensed_s).items():
+                vetoes.add(reason, np.flatnonzero(channels).tolist())
         doubts = radio.doubts(seq).union(*(measurement.doubts for measurement in heard))
         notes = set[str]().union(*(measurement.notes for measurement in heard))
         if self.front_end.noise_has_moved():
             notes.add("noise_moved")
         arrivals = self._guard.rates_hz * max(0.0, radio.clock.end_s - sensed_s)
-        chances = gate.chances(outcome.p_idle, self.front_end.floor_risk, doubtful, arrivals)
+        chances = gate.chances(outcome.p_idle, self.front_end.floor_risk, vetoes.doubtful, vetoes.found, arrivals)
         now_ns = time.time_ns()  # read first, so that a stall between the two clocks shortens the decision's life
         time_left_s = radio.clock.time_left_s(seq)
         if radio.clock.is_late(time_left_s):
@@ -164,9 +183,10 @@ class Engine:
         return self._letterhead.decision(
             seq,
             outcome,
-            gate.admit(outcome.states, doubts, vetoed),
+            gate.admit(outcome.states, doubts, vetoes.channels),
             chances,
             flags=doubts | notes,
+            vetoes=vetoes.reasons,
             sensed_s=sensed_s,
             expires_unix_ns=now_ns + int(time_left_s * 1e9),
             truly_busy=radio.truly_busy(seq) if self.source.settings.sim.publish_truth else None,
@@ -201,6 +221,8 @@ class Engine:
         self.counters.update(flags, intervals=1, tests=len(decision.tests), idle=len(decision.idle))
         self.counters.update(self._radio.counters)
         self._radio.counters.clear()
+        if self._checks is not None and self._checks.slots_spent:
+            self._publisher.sensitivity = self._checks.sensitivities()
         if (inbox := self._publisher.claims) is not None:
             self.counters["claims"], self.counters["malformed_claims"] = inbox.received, inbox.malformed
         if "fault" not in flags:
@@ -210,12 +232,13 @@ class Engine:
     def _make_letterhead(self) -> Letterhead:
         effective = self.front_end.effective
         mw_per_unit = None if effective is None else effective.mw_per_unit
+        standing = {"uncalibrated": effective is None, "partial": bool(self.front_end.partly_heard)}
         return Letterhead(
             sensor_id=self._publisher.sensor_id,
             run_id=self._publisher.run_id,
             plan=self.source.plan,
             interval_s=self.source.interval_s,
-            flags=frozenset([*self._radio.traits.origin, *([] if effective else ["uncalibrated"])]),
+            flags=frozenset([*self._radio.traits.origin, *(flag for flag, holds in standing.items() if holds)]),
             radar=self.source.settings.sensing.objective == "busy",
             mw_per_unit=None if mw_per_unit is None else mw_per_unit.tolist(),
         )
@@ -226,6 +249,12 @@ class Engine:
         in_force["radio"] |= {"sample_rate_hz": radio.sample_rate_hz, "gain_db": radio.gain_db}
         in_force["sensing"] |= {"slots": front_end.slots, "max_group": front_end.max_group}
         in_force["sensing"]["watch"] = front_end.unwatched is None
+        if self._checks is not None:
+            in_force["detect"]["recheck_s"] = self._checks.recheck_s
+            self._publisher.sensitivity = self._checks.sensitivities()
+            _log.info(self._checks.describe())
+        if front_end.partly_heard:
+            _log.warning("The radio hears only a part of a channel. A narrow signal in the rest of it goes unheard.")
         self._publisher.settings = in_force
         if front_end.costs.overhead_s:
             hopping = f", hopping over {len(front_end.windows)} windows" if len(front_end.windows) > 1 else ""

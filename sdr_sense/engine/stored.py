@@ -41,6 +41,9 @@ def require_sound_windows(windows: Sequence[Window], plan: ChannelPlan, rate_hz:
     if windows and not (
         channels == list(range(plan.channels))
         and all(window.channels for window in windows)
-        and all(abs(plan.centers_hz[window.channels] - window.center_hz).max() <= rate_hz for window in windows)
+        and all(
+            abs(plan.centers_hz[window.channels] - window.center_hz).max() <= max(rate_hz, plan.widest_hz)
+            for window in windows
+        )
     ):
         raise InputError("the recording's metadata is damaged: its tunings do not cover its band")

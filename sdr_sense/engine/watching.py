@@ -72,14 +72,15 @@ class Watching:
                 return time_s
         return max(start_s, start_s + latest * self._interval_s)
 
-    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> Bools:
+    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> dict[str, Bools]:
         self._catch_up(sensed_s)
         self._held, heard = self._watch.held(), self._watch.heard
         heard_s = np.where(heard >= 0, heard / self._rate_hz, -math.inf)
         # The MAC's own signal hides a user on the same channel, so a MAC that claims gets quiet periods too.
         self._is_quiet_period = bool(self._quiet_periods.withhold(seq, idle)) and self._claimed_since_quiet
         self._claimed_since_quiet &= not self._is_quiet_period
-        return self._held | self._least_hold.held(heard_s, sensed_s) | self._is_quiet_period
+        held = self._held | self._least_hold.held(heard_s, sensed_s)
+        return {"held": held, "quiet_period": ~held} if self._is_quiet_period else {"held": held}
 
     def protect(self, decision: Decision) -> Iterator[Alarm]:
         self._granted[decision.idle] = True

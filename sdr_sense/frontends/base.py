@@ -37,6 +37,7 @@ MAX_DWELL_SAMPLES = 1 << 21
 _SLOT_CHOICES = (512, 256, 128, 96, 64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)
 _DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 200 us at a time
 _MIN_INTERVAL_SYMBOLS = 16
+_FEWEST_SLOTS_WITH_FEATURES = 4  # their checks take up to half of an interval
 _NOISE_MOVED_DB = 1.5
 _UNCHECKED_RISK, _CHECKED_RISK = 2e-3, 2e-4  # without and with a calibration or a look elsewhere
 _ADVICE = (
@@ -58,6 +59,8 @@ class Brief:
     exclude: tuple[int, ...] = ()
     watch: bool = False
     """Whether to watch every sample, if that can be done."""
+    features: tuple[str, ...] = ()
+    """The feature detectors. With any, a channel that is wider than the radio may be heard in part."""
     effective: Effective | None = None
     slots: int | None = None
     windows: Sequence[Window] = ()
@@ -100,6 +103,7 @@ class FrontEnd(ABC):
         self.max_group = min(max_group, plan.channels, (effective and effective.max_group) or plan.channels)
         self.windows: Sequence[Window] = []
         """Its tunings, if it samples the band itself."""
+        self.partly_heard: set[int] = set()
         self._slices = np.ones(plan.channels, np.int64)
         if sensing.front_end == "filterbank":
             self._slices = slice_counts(plan, sensing.narrowest_signal_hz)
@@ -285,7 +289,8 @@ class FrontEnd(ABC):
         least_s = sensing.min_dwell_s
         if least_s is None:
             least_s = 0.0 if sensing.slots else min(_DEFAULT_DWELL_S, self._brief.interval_s / 16)
-        choices = [sensing.slots] if sensing.slots else [slots for slots in _SLOT_CHOICES if slots <= most]
+        fewest = _FEWEST_SLOTS_WITH_FEATURES if self._brief.features else 2
+        choices = [sensing.slots] if sensing.slots else [slots for slots in _SLOT_CHOICES if fewest <= slots <= most]
         return [slots for slots in choices if self._dwell_s(slots) >= (1 - 1e-9) * least_s]
 
     def _no_room(self) -> InputError:

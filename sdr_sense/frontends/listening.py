@@ -57,6 +57,10 @@ class Listener:
         self._vetoed: set[int] = set()
         self._radio, self._period, self._isolated = radio, so_far, isolated
 
+    @property
+    def period(self) -> Period:
+        return self._period
+
     def take(self, count: int, overlap: int = 0) -> Samples | None:
         """The next samples of this interval, which may reach back by ``overlap``. None if they are in doubt."""
         radio, (start_s, end_s) = self._radio, self._period

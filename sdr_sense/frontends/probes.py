@@ -11,6 +11,7 @@ from sdr_sense.frontends.analog import Analog, narrow_energy
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, FrontEnd
 from sdr_sense.frontends.listening import look
 from sdr_sense.frontends.tuning import tune
+from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Floats, Samples
 
 _LINE_BINS = 11  # over twice the width of a carrier
@@ -18,7 +19,10 @@ _LINE_BINS = 11  # over twice the width of a carrier
 
 def probe_for(front: FrontEnd) -> Probe:
     """The probe that suits a front end."""
-    return _MixerProbe(front) if isinstance(front, Analog) else _WindowProbe(front)
+    if isinstance(front, Windowed):
+        return _WindowProbe(front)
+    assert isinstance(front, Analog)
+    return _MixerProbe(front)
 
 
 class _Receiver:
@@ -32,7 +36,7 @@ class _Receiver:
         self._rate_hz = front.radio.sample_rate_hz
 
     def _count(self, symbols: int) -> int:
-        return min(int(symbols * self._rate_hz / self._band.narrowest_hz), MAX_DWELL_SAMPLES)
+        return min(int(symbols * max(1.0, self._rate_hz / self._band.narrowest_hz)), MAX_DWELL_SAMPLES)
 
     def _receive(self, count: int) -> Samples:
         if self.received_s + count / self._rate_hz > self._radio.preview_s():
@@ -76,22 +80,21 @@ class _MixerProbe(_Receiver):
 
 
 class _WindowProbe(_Receiver):
-    def __init__(self, front: FrontEnd) -> None:
+    def __init__(self, front: Windowed) -> None:
         super().__init__(front)
-        self._windows = front.windows
+        self._front = front
 
     def blocks(self, groups: int) -> int:
-        return len(self._windows)
+        return len(self._front.windows)
 
     def look(self, groups: list[list[int]], symbols: int) -> Look:
-        width_hz = self._band.narrowest_hz
+        width_hz = min(self._band.narrowest_hz, self._rate_hz)
         welch = Welch(self._rate_hz, width_hz, self._count(symbols))
         energies, peakedness = np.empty(self._band.channels), np.empty(self._band.channels)
-        for window in self._windows:
+        for window, parts in zip(self._front.windows, self._front.parts, strict=True):
             tune(self._radio, window.center_hz, width_hz)
             samples = self._receive(welch.samples)
-            offsets_hz = self._band.centers_hz[window.channels] - window.center_hz
-            widths_hz = self._band.widths_hz[window.channels]
+            offsets_hz, widths_hz = parts.offsets_hz[parts.firsts], parts.widths_hz[parts.firsts]
             spectrum = welch.spectrum(samples - samples.mean())
             energies[window.channels] = band_means(spectrum, *welch.channel_edges(offsets_hz, widths_hz))
             peakedness[window.channels] = self._peakedness(welch, spectrum, offsets_hz, widths_hz)

@@ -1,13 +1,17 @@
 """Choosing a sample rate and tunings that cover the band."""
 
 import math
+from collections.abc import Collection
+from functools import partial
 
 import numpy as np
 
+from sdr_sense.detectors.features.pilot import pilot_hz
 from sdr_sense.errors import InputError
 from sdr_sense.frontends.covering import cover
 from sdr_sense.jit import Bools
 from sdr_sense.model.channels import ChannelPlan, Window
+from sdr_sense.model.parts import hears_enough
 from sdr_sense.radios.base import USABLE_SHARE, Radio
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz, format_range_hz
@@ -20,6 +24,8 @@ _ROUNDING = 1 + 1e-6  # a synthesiser misses a rate by a hertz
 _BESIDE_DC = 2.1  # the flat width, in channels, that has room for one of them beside DC
 _WIDE_DC_OFFSET = 0.00137  # of a channel that straddles DC for want of room: off its centre, where a carrier is likely
 _INTO_SKIRTS = 1.3  # such a channel may be this much wider than the analog filter, which weakens noise and signal alike
+_BROADCAST_HZ = 4e6  # a channel this wide gets a window to itself where features are sought
+_PILOT_OFFSET = 0.35  # of the flat width
 _BRIEF_RATE = 2.0  # times the easy rate: short blocks at this cost less than a second window or a channel under DC
 
 
@@ -31,10 +37,23 @@ def tune(radio: Radio, center_hz: float, width_hz: float) -> None:
 
 
 def plan_windows(
-    radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_hop: bool, watch: bool = False
+    radio: Radio,
+    plan: ChannelPlan,
+    settings: RadioSettings,
+    may_hop: bool,
+    watch: bool = False,
+    features: Collection[str] = (),
 ) -> list[Window]:
     """Set the rate, and tune to the first of the windows that cover the band."""
-    rate_hz, width_hz = _choose_rate(radio, plan, settings, may_hop, watch), plan.narrowest_hz
+    if features and may_hop and plan.narrowest_hz >= _BROADCAST_HZ and radio.traits.can_tune:
+        # Their blocks are long, so the link should carry nothing but the channel.
+        least_hz = min(plan.widest_hz / USABLE_SHARE, radio.traits.max_rate_hz)
+        radio.choose_rate(least_hz, least_hz, settings.sample_rate_hz)
+    else:
+        _choose_rate(radio, plan, settings, may_hop, watch)
+    rate_hz, width_hz = radio.sample_rate_hz, plan.narrowest_hz
+    if features and may_hop and (windows := _windows_on_parts(radio, plan, "atsc" in features)):
+        return windows
     if rate_hz > MAX_OVERSAMPLING * width_hz:
         raise InputError(
             f"channels must be at least 1/{MAX_OVERSAMPLING} of the sample rate wide, "
@@ -75,6 +94,28 @@ def plan_windows(
     if may_hop and abs(center_hz - plan.center_hz) < plan.span_hz / 2:  # `digital` removes it by itself
         radio.remove_dc(center_hz)
     return [Window(center_hz, list(range(plan.channels)))]
+
+
+def _windows_on_parts(radio: Radio, plan: ChannelPlan, needs_pilot: bool) -> list[Window]:
+    """Tunings that hear a part of each channel, if the radio is too narrow for all of one. Otherwise none."""
+    flat_hz = radio.flat_hz
+    if not radio.traits.can_tune:
+        heard = all(map(partial(hears_enough, radio.center_hz, flat_hz), plan.lows_hz, plan.highs_hz))
+        return [Window(radio.center_hz, list(range(plan.channels)))] if heard else []
+    if plan.widest_hz <= USABLE_SHARE * radio.sample_rate_hz * _ROUNDING:
+        return []
+    windows = []
+    for channel, (center_hz, width_hz) in enumerate(
+        zip(plan.centers_hz.tolist(), plan.widths_hz.tolist(), strict=True)
+    ):
+        tuning_hz = center_hz - _WIDE_DC_OFFSET * width_hz
+        if needs_pilot and width_hz > flat_hz:  # as far into the channel as keeps the pilot well in view
+            tuning_hz = pilot_hz(center_hz, width_hz) + _PILOT_OFFSET * flat_hz
+        windows.append(Window(tuning_hz, [channel]))
+        radio.remove_dc(tuning_hz)
+    windows.sort(key=lambda window: window.center_hz)
+    tune(radio, windows[0].center_hz, flat_hz)
+    return windows
 
 
 def _cover_uneven(radio: Radio, plan: ChannelPlan, removes_dc: bool) -> list[Window]:

@@ -16,9 +16,9 @@ from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.channels import Window
 from sdr_sense.model.costs import Costs
-from sdr_sense.model.parts import Parts
+from sdr_sense.model.parts import Parts, reaches_beyond
 from sdr_sense.model.survey import Evidence, Sighting, Survey
-from sdr_sense.radios.base import Radio
+from sdr_sense.radios.base import USABLE_SHARE, Radio
 
 _SIGHTING_S, _SIGHTING_SAMPLES = 2e-3, (1 << 12, 1 << 15)  # at the fewest, a level is known to 0.2 dB
 _EXAMINATION_S = 0.6  # of a start, for all windows together, where samples take time
@@ -30,8 +30,20 @@ class Windowed(FrontEnd):
 
     def __init__(self, radio: Radio, brief: Brief, may_hop: bool) -> None:
         super().__init__(radio, brief)
-        self.windows = brief.windows or plan_windows(radio, brief.plan, brief.receiver, may_hop, brief.watch)
-        self.parts = [Parts.of(brief.plan, window, self._slices) for window in self.windows]
+        self.windows = brief.windows or plan_windows(
+            radio, brief.plan, brief.receiver, may_hop, brief.watch, brief.features
+        )
+        plan, rate_hz = brief.plan, radio.sample_rate_hz
+        self.flat_hz = USABLE_SHARE * rate_hz
+        self.parts = [Parts.of(plan, window, self._slices, rate_hz, self.flat_hz) for window in self.windows]
+        self.partly_heard = {
+            channel
+            for window in self.windows
+            for channel in window.channels
+            if reaches_beyond(plan.centers_hz[channel] - window.center_hz, plan.widths_hz[channel], rate_hz)
+        }
+        if self.partly_heard:
+            self.resolution_hz = min(float(parts.widths_hz.min()) for parts in self.parts)
         self.isolated_tests = len(self.windows) > 1
         visits = [partial(self.visit, window) for window in self.windows]
         radio.choose_gain(brief.receiver.gain_db, visits)

@@ -15,6 +15,7 @@ from sdr_sense.jit import Floats, Ints
 from sdr_sense.model.channels import ChannelPlan, Window
 
 MAX_SLICES = 1 << 16
+_ROUNDING = 1e-5  # a synthesiser misses a rate by a hertz
 
 _Values = TypeVar("_Values", bound=NDArray[Any])
 
@@ -31,6 +32,16 @@ def slice_counts(plan: ChannelPlan, narrowest_signal_hz: float | None) -> Ints:
     return np.asarray(counts)
 
 
+def hears_enough(tuned_hz: float, flat_hz: float, low_hz: float, high_hz: float) -> bool:
+    """Whether a feature detector can work on what a tuning hears of a channel: half of it, or half of the tuning."""
+    heard_hz = min(high_hz, tuned_hz + flat_hz / 2) - max(low_hz, tuned_hz - flat_hz / 2)
+    return 2 * heard_hz >= min(flat_hz, high_hz - low_hz)
+
+
+def reaches_beyond(offset_hz: float, width_hz: float, rate_hz: float) -> bool:
+    return 2 * abs(offset_hz) + width_hz > rate_hz * (1 + _ROUNDING)
+
+
 @dataclass(frozen=True, eq=False)
 class Parts:
     """In the order of the window's channels. Each is followed by its slices, if it has any."""
@@ -44,12 +55,20 @@ class Parts:
     """For each channel, the part that is all of it."""
 
     @classmethod
-    def of(cls, plan: ChannelPlan, window: Window, slices: Ints) -> Self:
+    def of(cls, plan: ChannelPlan, window: Window, slices: Ints, rate_hz: float, flat_hz: float) -> Self:
+        """Of a channel that reaches beyond the sample rate, only what lies in the flat width is measured."""
         offsets_hz, widths_hz, firsts = [], [], []
         owners: list[int] = []
         for place, channel in enumerate(window.channels):
             offset_hz, width_hz = plan.centers_hz[channel] - window.center_hz, plan.widths_hz[channel]
-            count = int(slices[channel]) if slices[channel] > 1 else 0
+            count = int(slices[channel])
+            if reaches_beyond(offset_hz, width_hz, rate_hz):
+                low_hz, high_hz = np.clip(
+                    [offset_hz - width_hz / 2, offset_hz + width_hz / 2], -flat_hz / 2, flat_hz / 2
+                )
+                count = round(count * (high_hz - low_hz) / width_hz)
+                offset_hz, width_hz = (low_hz + high_hz) / 2, high_hz - low_hz
+            count = count if count > 1 else 0
             firsts.append(len(owners))
             offsets_hz += [offset_hz, *(offset_hz + ((k + 0.5) / count - 0.5) * width_hz for k in range(count))]
             widths_hz += [width_hz, *(width_hz / count for _ in range(count))]

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Collection
 from functools import lru_cache
 
 from scipy.special import gammaincinv
@@ -51,6 +52,14 @@ def stakes_of(problem: Problem, idle: Floats) -> Stakes:
     else:
         gain, blind = problem.penalty, (1 - idle) * problem.reward - idle * problem.penalty
     return Stakes(idle, gain.copy(), blind, problem.noise.copy())
+
+
+def what_is_left(problem: Problem, slots_spent: int, barred: Collection[int]) -> Problem:
+    """The same problem once some slots are gone and some channels cannot be granted. Two slots always stay."""
+    changed = copy.copy(problem)
+    vars(changed)["horizon"] = max(2, problem.horizon - slots_spent)
+    vars(changed)["excluded"] = tuple(sorted({*problem.excluded, *barred}))
+    return changed
 
 
 def with_noise(problem: Problem, noise: Floats) -> Problem:

@@ -44,10 +44,12 @@ class Planned:
         plan = self._planner(self._problem, self._idle)
         self.slots = plan.slots
         overdue = self._revisits.pick(plan.groups, self._problem.horizon - plan.slots)
-        if overdue is None:
-            return plan.groups
-        self.slots += 1
-        return plan.groups + [[channel] for channel in self._mates.get(overdue, [overdue])]
+        groups = plan.groups
+        if overdue is not None:
+            self.slots += 1
+            groups = groups + [[channel] for channel in self._mates.get(overdue, [overdue])]
+        excluded = set(self._problem.excluded)  # a window holds channels that are barred only for now
+        return [group for group in groups if excluded.isdisjoint(group)] if excluded else groups
 
     def run(self, groups: Groups, measure: Energies) -> list[GroupTest]:
         # All that can be is prepared before measuring, since what follows delays the decision.

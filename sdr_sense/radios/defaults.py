@@ -15,8 +15,9 @@ from sdr_sense.settings.units import format_s
 INTERVAL_S = 0.04  # a desktop can stall a process for 10 to 20 ms
 LIVE_INTERVAL_S = 0.1
 _OPTIMAL_INTERVAL_S = 0.4  # an integer program is solved in each
+_FEATURE_INTERVAL_S = 0.2  # one check of a TV channel fits into its first half
 _SYMBOLS = 512  # in an interval, for narrow channels
-_FEWEST_SYMBOLS = 18  # that tell channels apart, with room for rounding down
+_FEWEST_SYMBOLS = 64  # in a whole recording: with fewer there is no telling its noise
 
 _log = logging.getLogger(__name__)
 
@@ -36,6 +37,8 @@ def complete(
 ) -> tuple[Settings, float]:
     """The settings in force and their interval, given a radio's defaults. ``stored`` may be too short for those."""
     sensing, run = settings.sensing, settings.run
+    if settings.detect.features:
+        front_end, interval_s = "filterbank", max(interval_s, _FEATURE_INTERVAL_S)
     if sensing.policy == "optimal":
         interval_s = max(interval_s, _OPTIMAL_INTERVAL_S)
     interval_s = sensing.interval_s or max(interval_s, float(f"{_SYMBOLS / plan.narrowest_hz:.2g}"))

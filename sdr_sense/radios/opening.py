@@ -108,7 +108,7 @@ def from_any_folder(device: str) -> str:
 def stored_settings(settings: Settings) -> dict[str, Table]:
     """The settings that shape decisions, and so travel with a recording."""
     tables = msgspec.to_builtins(settings)
-    shaping = {name: tables[name] for name in ("band", "sensing", "noise", "analog")}
+    shaping = {name: tables[name] for name in ("band", "sensing", "detect", "noise", "analog")}
     return shaping | {"run": {"seed": settings.run.seed}}
 
 
@@ -123,7 +123,7 @@ def _clock(settings: Settings, interval_s: float, should_stop: ShouldStop) -> Cl
 
 
 def _open_sim(settings: Settings, should_stop: ShouldStop) -> Source:
-    is_listed = plans.is_listed(settings.band)
+    is_listed = plans.is_listed(settings.band) or bool(settings.detect.features)
     interval_s = defaults.hopping_interval_s(settings.band, defaults.INTERVAL_S)
     settings, plan = plans.simulated_plan(settings)
     settings, interval_s = defaults.complete(settings, plan, "filterbank" if is_listed else "analog", True, interval_s)

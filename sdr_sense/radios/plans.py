@@ -2,11 +2,14 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 
+import numpy as np
 from msgspec.structs import replace
 
 from sdr_sense.errors import InputError
 from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.model.parts import hears_enough
 from sdr_sense.radios.base import USABLE_SHARE, Radio
 from sdr_sense.settings.bands import band_named
 from sdr_sense.settings.schema import MAX_CHANNELS, BandSettings, ListedChannel, Settings
@@ -155,9 +158,15 @@ def _channels_between(start_hz: float, stop_hz: float, width_hz: float, given: i
 
 
 def _cut_to_samples(settings: Settings, plan: ChannelPlan, middle_hz: float, span_hz: float) -> Planned:
-    """A channel must lie within the sample rate, with its centre in the flat part."""
+    """A channel must lie within the sample rate, with its centre in the flat part.
+
+    If none does, feature detectors can make do with a part of one.
+    """
     distances_hz = abs(plan.centers_hz - middle_hz) - _ROUNDING * plan.widths_hz
     held = (distances_hz + plan.widths_hz / 2 <= span_hz / 2) & (distances_hz <= USABLE_SHARE * span_hz / 2)
+    if settings.detect.features and settings.sensing.front_end != "digital" and not held.any():
+        heard = partial(hears_enough, middle_hz, USABLE_SHARE * span_hz)
+        held = np.array(list(map(heard, plan.lows_hz, plan.highs_hz)))
     holds = f"the recording holds {format_range_hz(middle_hz - span_hz / 2, middle_hz + span_hz / 2)}"
     if not held.any():
         raise InputError(f"{holds}, and so none of the {plan.describe()}; check the band and --center")

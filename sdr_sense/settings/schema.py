@@ -10,10 +10,12 @@ MAX_FREQUENCY_HZ = 1e12
 MIN_RATE_HZ, MAX_RATE_HZ = 1.0, 1e10
 
 FrontEndName = Literal["analog", "digital", "filterbank"]
-Waveform = Literal["noise", "single-carrier", "ofdm", "carrier"]
+Waveform = Literal["noise", "single-carrier", "ofdm", "carrier", "atsc", "dvb-t", "lte"]
+Feature = Literal["atsc", "dvb-t", "lte"]
 Frequency = Annotated[float, Meta(ge=0, le=MAX_FREQUENCY_HZ)]
 Rate = Annotated[float, Meta(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)]
 Decibels = Annotated[float, Meta(ge=-200, le=200)]
+FeatureSnr = Annotated[float, Meta(ge=-35, le=10)]
 Probability = Annotated[float, Meta(ge=0, le=1)]
 Spread = Annotated[float, Meta(ge=0, le=40)]
 Positive = Annotated[float, Meta(ge=1e-9, le=1e9)]
@@ -75,6 +77,15 @@ class SensingSettings(Section, frozen=True):
     signal_fill: Annotated[float, Meta(ge=0.01, le=1)] = 0.7
     watch: bool | None = None
     min_hold_s: Annotated[float, Meta(ge=0, le=1e7)] = 0.0
+
+
+class DetectSettings(Section, frozen=True):
+    features: tuple[Feature, ...] = ()
+    atsc_snr_db: FeatureSnr = -21.0
+    dvb_t_snr_db: FeatureSnr = -12.0
+    lte_snr_db: FeatureSnr = -10.0
+    recheck_s: Positive | None = None
+    error_ppm: Annotated[float, Meta(ge=0, le=200)] = 20.0
 
 
 class NoiseSettings(Section, frozen=True):
@@ -156,6 +167,7 @@ class Settings(Section, frozen=True):
     radio: RadioSettings = field(default_factory=RadioSettings)
     band: BandSettings = field(default_factory=BandSettings)
     sensing: SensingSettings = field(default_factory=SensingSettings)
+    detect: DetectSettings = field(default_factory=DetectSettings)
     noise: NoiseSettings = field(default_factory=NoiseSettings)
     analog: AnalogSettings = field(default_factory=AnalogSettings)
     sim: SimSettings = field(default_factory=SimSettings)

@@ -62,6 +62,8 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The channels' names, if the settings give any."""
     act: list[_Index] | None = None
     """With the radar objective, the channels to act on."""
+    vetoes: dict[str, list[_Index]] = {}
+    """For each reason, such as a feature detector's name, the channels that it keeps from being idle."""
 
     def center_hz(self, channel: int) -> float:
         """The centre frequency of a channel."""
@@ -108,6 +110,16 @@ def topic_of(message: Message) -> bytes:
     return DECISION_TOPIC if message.version == 1 else PLAN_DECISION_TOPIC
 
 
+class Sensitivity(msgspec.Struct, frozen=True, omit_defaults=True):
+    """How weak a signal one feature detector has ruled out."""
+
+    asked_db: float
+    reached_db: list[float | None]
+    """For each channel, as an SNR. None while it has no check that found nothing."""
+    reached_dbm: list[float | None] | None = None
+    """The same at the input, if a calibration knows its signal's level."""
+
+
 class Status(msgspec.Struct, frozen=True, kw_only=True):
     """The sensor's health."""
 
@@ -119,6 +131,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     fault: str | None = None
     settings: dict[str, Any] = {}
     counters: dict[str, int] = {}
+    sensitivity: dict[str, Sensitivity] = {}
 
 
 _DECISIONS = msgspec.json.Decoder(Decision)

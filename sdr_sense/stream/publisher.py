@@ -14,7 +14,7 @@ from sdr_sense.settings.schema import StreamSettings
 from sdr_sense.stream.binding import bind
 from sdr_sense.stream.claims import ClaimInbox
 from sdr_sense.stream.keys import read_public_keys, use_secret_key
-from sdr_sense.stream.messages import STATUS_TOPIC, Decision, Message, State, Status, topic_of
+from sdr_sense.stream.messages import STATUS_TOPIC, Decision, Message, Sensitivity, State, Status, topic_of
 from sdr_sense.stream.pdu import decision_pdu
 
 _HEARTBEAT_S = 0.5
@@ -32,6 +32,7 @@ class Publisher:
         self.run_id = uuid.uuid4().hex
         self.settings: dict[str, Any] = {}
         self.counters: dict[str, int] = {}
+        self.sensitivity: dict[str, Sensitivity] = {}
         self.endpoint: str | None = None
         self.claims: ClaimInbox | None = None
         self._state: State = "starting"
@@ -105,6 +106,7 @@ class Publisher:
             fault=self._fault,
             settings=self.settings,
             counters=self.counters.copy(),
+            sensitivity=self.sensitivity,
         )
         self._send(STATUS_TOPIC, status)
 

@@ -220,7 +220,7 @@ def test_other_settings_are_refused(option, message):
         (lambda text: text[: len(text) // 2], "cut off"),
         (lambda text: "", "cut off"),
         (lambda text: "[]", "not a calibration"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3"),
         (lambda text: text.replace('"tone": 3', '"tone": 2'), "checksum"),
         (lambda text: text.replace('"noise"', '"nose"'), "missing required field"),
     ],

@@ -103,7 +103,7 @@ class Receiver(_Stream):
         paced = _PacedReads(self._rate_hz, self.latency_s)
         while (before_s := time.monotonic()) < began_s + TIMEOUT_S + 4 * self.latency_s:
             if self.position_s >= began_s - self.latency_s:
-                return True  # the count shows that the backlog is gone, though new packets may keep the queue from emptying
+                return True  # by the count the backlog is gone, though new packets may keep the queue from emptying
             count = self._read(self._scratch[: self.chunk] if self._blocks else self._scratch, self._patience_us)
             if count != soapy.TIMEOUT:
                 if (self._blocks or self._patience_us) and paced.shows_empty_queue(count, before_s):

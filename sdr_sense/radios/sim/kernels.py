@@ -106,6 +106,17 @@ def chips(kind: int, key: int, first: int, count: int, gaussian: Singles, circle
     return out
 
 
+@kernel
+def prefixed_chips(key: int, first: int, count: int, size: int, guard: int, gaussian: Singles) -> Singles:
+    """Gaussian chips in symbols that start with a copy of their last ``guard``, as OFDM with many carriers has."""
+    out = np.empty(2 * count, np.float32)
+    for n in range(count):
+        symbol, t = divmod(first + n, size + guard)
+        bits = scramble(key, symbol * size + (t - guard) % size)
+        out[2 * n], out[2 * n + 1] = gaussian[bits & np.uint64(0xFFFF)], gaussian[bits >> np.uint64(48)]
+    return out
+
+
 def chips_needed(points: int) -> int:
     """The chips that ``shape`` turns into at least this many points."""
     return points // PHASES + _PULSE_SPAN + 1

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sdr_sense.errors import InputError
-from sdr_sense.jit import Bools, Floats, Singles
+from sdr_sense.jit import Bools, Floats, Samples, Singles
 from sdr_sense.model.channels import ChannelPlan
-from sdr_sense.radios.sim import kernels
+from sdr_sense.radios.sim import broadcast, kernels
 from sdr_sense.radios.sim.traffic import Traffic
 from sdr_sense.settings.schema import SimSettings, Waveform
 from sdr_sense.settings.units import from_db
@@ -44,11 +44,17 @@ class Source:
     start_s: float = -math.inf
     stop_s: float = math.inf
     traffic: Traffic | None = None
+    played: Samples | None = field(default=None, compare=False)
+    """Chips of unit power to repeat in place of the waveform's own."""
 
     def is_white_across(self, center_hz: float, rate_hz: float) -> bool:
         """Whether it is noise that lies flat over all of a band, so that it can be rendered at that band's rate."""
         flat_hz = self.width_hz * (1 - kernels.ROLLOFF) / (1 + kernels.ROLLOFF)
-        return self.waveform == "noise" and abs(self.center_hz - center_hz) + rate_hz / 2 <= flat_hz / 2
+        return (
+            self.waveform == "noise"
+            and self.played is None
+            and abs(self.center_hz - center_hz) + rate_hz / 2 <= flat_hz / 2
+        )
 
 
 class Scene:
@@ -122,15 +128,26 @@ def _amplitude(power: float) -> np.float32:
 
 
 def _add_source(out: Singles, source: Source, key: int, center_hz: float, rate_hz: float, first: int) -> None:
+    if source.waveform == "atsc":
+        for piece in broadcast.atsc_pieces(source.center_hz, source.power):
+            _add_source(out, replace(source, **piece._asdict()), key, center_hz, rate_hz, first)
+        return
     turn = round((source.center_hz - center_hz) / rate_hz * _ONE) % _ONE
     if source.waveform == "carrier":
         points, place, pace = np.array([1, 0, 1, 0], np.float32), 0, 0
     else:
-        pace = round(source.width_hz / (1 + kernels.ROLLOFF) * kernels.PHASES / rate_hz * _ONE)
+        chip_rate_hz = source.width_hz / (1 + kernels.ROLLOFF)
+        symbol = broadcast.ofdm_symbol(source.waveform, chip_rate_hz, key)
+        pace = round((chip_rate_hz if symbol is None else symbol.chip_rate_hz) * kernels.PHASES / rate_hz * _ONE)
         chip, place = divmod(first * pace, kernels.PHASES * _ONE)
         count = kernels.chips_needed((place + len(out) // 2 * pace) // _ONE + 2)
-        symbols = kernels.chips(_KINDS[source.waveform], key, chip, count, kernels.GAUSSIAN, kernels.CIRCLE)
-        points = kernels.shape(symbols, kernels.PULSE)
+        if source.played is not None:
+            chips = source.played.take(np.arange(chip, chip + count) % len(source.played)).view(np.float32)
+        elif symbol is not None:
+            chips = kernels.prefixed_chips(key, chip, count, symbol.size, symbol.guard, kernels.GAUSSIAN)
+        else:
+            chips = kernels.chips(_KINDS[source.waveform], key, chip, count, kernels.GAUSSIAN, kernels.CIRCLE)
+        points = kernels.shape(chips, kernels.PULSE)
     phase = (key + first * turn) % _ONE
     kernels.add_shifted(out, points, place, pace, phase, turn, _amplitude(source.power), kernels.CIRCLE)
 
@@ -154,7 +171,7 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
     sources = [
         Source(
             center_hz,
-            settings.fill * width_hz,
+            broadcast.signal_width_hz(settings.waveforms[i % len(settings.waveforms)], width_hz, settings.fill),
             channel_noise
             * (width_hz / mean_width_hz)
             * from_db(weakest_db + (strongest_db - weakest_db) * uniform(seed, 3, i)),

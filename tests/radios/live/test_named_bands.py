@@ -17,13 +17,17 @@ def holders(channels, center_hz, width_hz):
     return {i for i, c in enumerate(channels) if abs(c.center_hz - center_hz) < (c.width_hz + width_hz) / 2}
 
 
-@pytest.mark.parametrize("name", [name for name in named_bands() if name != "tv-eu-full"])
+@pytest.mark.parametrize("name", named_bands())
 def test_signals_are_never_idle_and_empty_channels_are_found(emulator, name):
     channels = named_bands()[name].channels()
     if emulator.kind == "pluto" and channels[-1].center_hz > PLUTO_TOP_HZ:
         with pytest.raises(InputError, match="tune"):
             sensor_for("--radio", emulator.device, "--band", name)
         return
+    options = ["--radio", emulator.device, "--band", name]
+    if name.startswith("tv"):  # a round of feature checks takes long, so only the top of these is sensed
+        channels = channels[-7:]
+        options += ["--start", channels[0].center_hz - channels[0].width_hz / 2]
     users = channels[1::12]
     emulator.send("air", sources=[signal(user.center_hz, user.width_hz) for user in users])
     busy = set().union(*(holders(channels, user.center_hz, 0.8 * user.width_hz) for user in users))
@@ -35,7 +39,7 @@ def test_signals_are_never_idle_and_empty_channels_are_found(emulator, name):
         found.update(decision.idle)
         return len(found) >= 0.7 * len(empty) and len(found) >= 0.7 * len(tested)
 
-    with sensor_for("--radio", emulator.device, "--band", name) as sensor:
+    with sensor_for(*options) as sensor:
         last = until(sensor.decisions(), enough, most=40)[-1]
     assert list(last.names) == [channel.name for channel in channels]
     assert [last.center_hz(i) for i in range(len(channels))] == [channel.center_hz for channel in channels]

@@ -1,0 +1,1 @@
+"""Feature detectors, which know a signal by its structure and so need no noise reference."""
