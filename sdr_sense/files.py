@@ -117,3 +117,8 @@ def write_all(descriptor: int, data: bytes | memoryview) -> None:
             left = left[os.write(descriptor, left) :]
         except BlockingIOError:
             select.select([], [descriptor], [])
+
+
+def printable(text: str) -> str:
+    """Control characters from a file or the wire never reach the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

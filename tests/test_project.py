@@ -12,7 +12,19 @@ from sdr_sense.settings.schema import Settings
 
 LAYERS = [
     *("errors", "files", "spool", "kernel_cache", "jit", "plotting", "settings"),
-    *("model", "stream", "policies", "dsp", "recordings", "radios", "detectors", "calibration", "frontends", "engine"),
+    *(
+        "model",
+        "stream",
+        "fusion",
+        "policies",
+        "dsp",
+        "recordings",
+        "radios",
+        "detectors",
+        "calibration",
+        "frontends",
+        "engine",
+    ),
     *("survey", "study", "dashboard", "report", "cli", "__main__"),
 ]
 PAGES = [path for path in ROOT.rglob("*.md") if not any(part.startswith(".") for part in path.relative_to(ROOT).parts)]

@@ -4,12 +4,13 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import features, memory, planning, throughput, timing, withdrawal
+from benchmarks import features, fusion, memory, planning, throughput, timing, withdrawal
 from benchmarks.common import Report, describe_machine
 
 PARTS = {
     "throughput": throughput.run,
     "features": features.run,
+    "fusion": fusion.run,
     "planning": planning.run,
     "latency": timing.latency,
     "withdrawal": withdrawal.run,

@@ -4,7 +4,7 @@ import sys
 
 import msgspec
 
-from sdr_sense.cli.tables import printable
+from sdr_sense.files import printable
 from sdr_sense.stream.messages import Decision
 
 

@@ -53,6 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
     _listen(command("listen", "print the decisions of a running sensor", runs_until_stopped=True))
     _survey(command("survey", "listen to a band, describe it, and recommend settings"))
     _bands(command("bands", "list the named channel plans"))
+    _fuse(command("fuse", "combine several sensors into one stream", runs_until_stopped=True))
     _plan(command("plan", "plan one interval of a problem given as JSON"))
     _doctor(command("doctor", "check a radio and say what to change"))
     _calibrate(command("calibrate", "measure a rig's noise and responses"))
@@ -137,17 +138,22 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--intervals", dest="run.intervals", metavar="N", help="stop after N intervals")
     add("--duration", dest="run.duration_s", metavar="TIME", help="stop after this long, such as 30s or 5min")
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
+    add("--align", dest="run.align", action=argparse.BooleanOptionalAction, help="keep in step with other sensors")
     watch = "examine every sample, and withdraw a channel as soon as a user appears"
     add("--watch", dest="sensing.watch", action=argparse.BooleanOptionalAction, help=watch)
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
     add("--events", dest="run.events", metavar="PATH", help="append every decision and withdrawal, as lines of JSON")
     add("--json", action="store_true", help="one decision a line on stdout, and nothing else there")
+    _stream(parser, secret_key_dest="stream.secret_key")
+
+
+def _stream(parser: argparse.ArgumentParser, secret_key_dest: str) -> None:
     add = parser.add_argument_group("stream").add_argument
     add("--publish", dest="stream.publish", metavar="ENDPOINT", help=f"default {_ENDPOINT}; none opens no socket")
     add("--claims", dest="stream.claims", metavar="ENDPOINT", help="where a MAC announces its own transmissions")
     add("--gnuradio", dest="stream.gnuradio", metavar="ENDPOINT", help="also publish PDUs for GNU Radio")
-    add("--secret-key", dest="stream.secret_key", metavar="FILE", help="switch CURVE on with this .key_secret")
+    add("--secret-key", dest=secret_key_dest, metavar="FILE", help="switch CURVE on with this .key_secret")
     add(
         "--allowed-keys",
         dest="stream.allowed_keys",
@@ -157,6 +163,16 @@ def _run(parser: argparse.ArgumentParser) -> None:
     )
     insecure = "publish beyond loopback without CURVE"
     add("--allow-insecure", dest="stream.allow_insecure", action="store_const", const=True, help=insecure)
+
+
+def _fuse(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("endpoints", nargs="+", metavar="ENDPOINT", help="where each sensor publishes")
+    add = parser.add_argument_group("fusion").add_argument
+    add("--quorum", type=_count, metavar="N", help="do without missing sensors while N are left (default: need all)")
+    add("--clock-margin", metavar="TIME", help="the most that a sensor's clock may be ahead (2ms; 0 on this machine)")
+    add("--sensor-key", action="append", metavar="FILE", help="for CURVE, the .key of all sensors, or of each in turn")
+    add("--sensor-id", dest="stream.sensor_id", default="fuse", metavar="NAME", help="goes into every message")
+    _stream(parser, secret_key_dest="secret_key")
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ from statistics import median
 
 from sdr_sense.cli.options import settings_layers, stop_on_signals
 from sdr_sense.cli.progress import progress_display
-from sdr_sense.cli.tables import print_table, printable
+from sdr_sense.cli.tables import print_table
 from sdr_sense.errors import InputError, RunError, Stopped
-from sdr_sense.files import atomic_write, require_writable, write_text
+from sdr_sense.files import atomic_write, printable, require_writable, write_text
 from sdr_sense.settings.reading import read_toml
 from sdr_sense.settings.units import format_hz, format_s, parse_quantity
 from sdr_sense.survey.conduct import Result, conduct

@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 
-
-def printable(text: str) -> str:
-    """Control characters from a file or the wire never reach the terminal."""
-    return "".join(character if character.isprintable() else "?" for character in text)
+from sdr_sense.files import printable
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

@@ -6,6 +6,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from sdr_sense.dashboard.monitor import STATES, Monitor, View
+from sdr_sense.stream.messages import MEMBER_STATES, SensorReport
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, Grid
 
 _VERDICTS = {IDLE: "idle", BUSY: "busy_alone", BUSY_GROUP: "in_busy_group"}
@@ -43,8 +44,25 @@ class Metrics(Collector):
             for word, count in counts.items():
                 family.add_metric([word], count)
             yield family
+        if view.sensors:
+            yield from _sensor_metrics(view.sensors)
         if view.grid is not None:
             yield from _channel_metrics(view, view.grid)
+
+
+def _sensor_metrics(sensors: list[SensorReport]) -> Iterator[Metric]:
+    labels = ["endpoint", "sensor_id"]
+    states = GaugeMetricFamily("sdr_sense_sensor_state", "1 for a fused sensor's state.", labels=[*labels, "state"])
+    ages = GaugeMetricFamily("sdr_sense_sensor_age_seconds", "Time since its last message.", labels=labels)
+    offsets = GaugeMetricFamily("sdr_sense_sensor_clock_offset_seconds", "How far its clock is ahead.", labels=labels)
+    for sensor in sensors:
+        values = [sensor.endpoint, sensor.sensor_id or ""]
+        for state in MEMBER_STATES:
+            states.add_metric([*values, state], state == sensor.state)
+        for family, value in (ages, sensor.age_s), (offsets, sensor.clock_offset_s):
+            if value is not None:
+                family.add_metric(values, value)
+    yield from (states, ages, offsets)
 
 
 def _channel_metrics(view: View, grid: Grid) -> Iterator[Metric]:

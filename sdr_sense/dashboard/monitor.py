@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from sdr_sense.settings.schema import MAX_CHANNELS
-from sdr_sense.stream.messages import Decision, GroupTest, Status, Withdrawal
+from sdr_sense.stream.messages import Decision, GroupTest, SensorReport, Status, Withdrawal
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Grid, Occupancy
 from sdr_sense.stream.trust import Health
 
@@ -46,6 +46,8 @@ class View:
     """The newest verdicts. Like the next two fields, it is empty unless the sensor is running."""
     tests: list[GroupTest]
     flags: list[str]
+    sensors: list[SensorReport]
+    """Those behind a fused stream."""
     history_intervals: int = HISTORY_INTERVALS
 
 
@@ -139,6 +141,7 @@ class Monitor:
                 now=self._rows[-1] if live else "",
                 tests=live.tests[:MAX_CHANNELS] if live else [],
                 flags=_words(live.flags) if live else [],
+                sensors=status.sensors[:MAX_CHANNELS] if status else [],
             )
 
     def _state(self, status: Status | None, silence_s: float | None) -> str:

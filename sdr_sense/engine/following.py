@@ -58,7 +58,8 @@ class Following:
         if self._is_deaf:
             return {}
         held: Bools = self._rhythms.held | self._least_hold.held(self._rhythms.heard_s, sensed_s)
-        self._withheld = self._quiet_periods.withhold(seq, {channel for channel in idle if not held[channel]})
+        free = {channel for channel in idle if not held[channel]}
+        self._withheld = self._quiet_periods.withhold(seq, free, self._radio.first_interval)
         quiet = np.zeros_like(held)
         for channels in self._withheld:
             quiet[list(self._front.plan.with_overlaps(channels))] = True

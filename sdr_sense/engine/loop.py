@@ -132,6 +132,8 @@ class Engine:
         self.decider.learn(outcome)
         self.front_end.finish()
         notes = replace(self._guard.take_notes(), sightings=sightings)
+        if self.counters["intervals"] == 1:
+            notes.first_interval = self._radio.first_interval
         with self._noting_faults():
             self._radio.finish(seq, decision.flags, notes)
 
@@ -248,6 +250,7 @@ class Engine:
         in_force = msgspec.to_builtins(settings)
         in_force["radio"] |= {"sample_rate_hz": radio.sample_rate_hz, "gain_db": radio.gain_db}
         in_force["sensing"] |= {"slots": front_end.slots, "max_group": front_end.max_group}
+        in_force["stream"]["claims"] = self._publisher.claims_endpoint or settings.stream.claims
         in_force["sensing"]["watch"] = front_end.unwatched is None
         if self._checks is not None:
             in_force["detect"]["recheck_s"] = self._checks.recheck_s

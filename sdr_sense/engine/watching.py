@@ -77,7 +77,8 @@ class Watching:
         self._held, heard = self._watch.held(), self._watch.heard
         heard_s = np.where(heard >= 0, heard / self._rate_hz, -math.inf)
         # The MAC's own signal hides a user on the same channel, so a MAC that claims gets quiet periods too.
-        self._is_quiet_period = bool(self._quiet_periods.withhold(seq, idle)) and self._claimed_since_quiet
+        is_due = bool(self._quiet_periods.withhold(seq, idle, self._radio.first_interval))
+        self._is_quiet_period = is_due and self._claimed_since_quiet
         self._claimed_since_quiet &= not self._is_quiet_period
         held = self._held | self._least_hold.held(heard_s, sensed_s)
         return {"held": held, "quiet_period": ~held} if self._is_quiet_period else {"held": held}

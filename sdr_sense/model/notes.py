@@ -30,3 +30,5 @@ class Notes:
     sightings: list[Sighting] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
     claims: list[Claimed] = field(default_factory=list)
+    first_interval: Index | None = None
+    """Noted once by an aligned run: where its interval 0 lies on the wall clock, which times its quiet periods."""

@@ -5,6 +5,14 @@ from collections.abc import Collection, Sequence
 
 _PERIOD = 24, 40  # intervals, drawn anew each time so that no user's frame can keep step
 _FIRST = 10, 30
+_COMMON_PERIOD, _COMMON_PLACES = 32, 8
+_GOLDEN = 2654435761  # 2^32 over the golden ratio
+
+
+def is_common_quiet_period(interval: int) -> bool:
+    """One in every 32 intervals since 1970, at a place among the first eight that Knuth's hash picks."""
+    round_, place = divmod(interval, _COMMON_PERIOD)
+    return place == (round_ * _GOLDEN % 2**32) * _COMMON_PLACES >> 32
 
 
 class QuietPeriods:
@@ -21,8 +29,15 @@ class QuietPeriods:
         self._turns = [earliest + int((latest - earliest) * (k + 0.5) / len(units)) for k in range(len(units))]
         self._owing: list[set[int]] = [set() for _ in units]
 
-    def withhold(self, seq: int, idle: Collection[int]) -> list[list[int]]:
-        """The idle channels to withhold in this interval, by unit."""
+    def withhold(self, seq: int, idle: Collection[int], first_interval: int | None = None) -> list[list[int]]:
+        """The idle channels to withhold in this interval, by unit.
+
+        Aligned sensors give where they started on the wall clock. They withhold everything in the same intervals,
+        since each one's quiet period silences the MAC for all.
+        """
+        if first_interval is not None:
+            due_units = (sorted(set(unit).intersection(idle)) for unit in self._units)
+            return list(filter(None, due_units)) if is_common_quiet_period(first_interval + seq) else []
         withheld = []
         for k, owing in enumerate(self._owing):
             if seq >= self._turns[k]:

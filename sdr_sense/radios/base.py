@@ -225,6 +225,13 @@ class Radio(ABC):
         """Make this moment time 0. Another thread may call ``alarm`` to say that the radio hangs."""
         self.clock.start()
 
+    @property
+    def first_interval(self) -> int | None:
+        """For samples that were taken in step with the wall clock, the number of interval 0 since 1970."""
+        if self.clock.aligned or self.session is None:
+            return self.clock.first_interval
+        return self.session.first_interval
+
     def whole_intervals(self) -> float:
         """How many intervals it holds; infinite if it has no known end."""
         if math.isinf(self.traits.duration_s):

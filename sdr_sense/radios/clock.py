@@ -36,11 +36,19 @@ class Clock:
         """Time 0 by ``time.monotonic()``."""
         self.end_s = 0.0
         """The end of the present interval."""
+        self.aligned = False
+        """Whether to start where the time since 1970 is a whole number of intervals."""
+        self.first_interval: int | None = None
+        """That number, once an aligned clock has started."""
         self._spin = spin
 
     def start(self) -> None:
-        """Make this moment time 0."""
+        """Make this moment time 0, or if aligned the next boundary of an interval."""
         self.zero_s = time.monotonic()
+        if self.aligned:
+            interval_ns, unix_ns = round(self.interval_s * 1e9), time.time_ns()
+            self.first_interval = -(-unix_ns // interval_ns)
+            self.zero_s += (self.first_interval * interval_ns - unix_ns) / 1e9
 
     def now_s(self) -> float:
         return time.monotonic() - self.zero_s

@@ -119,7 +119,9 @@ def _split(device: str) -> tuple[str, str]:
 
 def _clock(settings: Settings, interval_s: float, should_stop: ShouldStop) -> Clock:
     spin = interval_s <= _SPIN_INTERVAL_S if settings.run.spin is None else settings.run.spin
-    return Clock(interval_s, bool(settings.run.pace), spin, should_stop)
+    clock = Clock(interval_s, bool(settings.run.pace), spin, should_stop)
+    clock.aligned = settings.run.align and clock.paced
+    return clock
 
 
 def _open_sim(settings: Settings, should_stop: ShouldStop) -> Source:
@@ -145,6 +147,7 @@ def _open_live(settings: Settings, should_stop: ShouldStop) -> Source:
     settings, interval_s = defaults.complete(settings, plan, "filterbank", True, interval_s)
     radio = open_live_radio(settings.radio)
     radio.clock = Clock(interval_s, paced=True, should_stop=should_stop)
+    radio.clock.aligned = settings.run.align
     return Source(radio, settings, plan, interval_s)
 
 
@@ -248,6 +251,9 @@ def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:
         blocks = read_blocks(_STDIN, encoding, lambda: stored.clock.check_stop(), lambda *_: None)
         stored: Radio = StreamRadio(blocks, "stdin", rate_hz, center_hz, _stream_traits(encoding))
         return _open_fixed(stored, encoding.real_valued, settings, should_stop)
+
+    if settings.run.align:
+        raise InputError("the intervals of a pipe start with its first sample, so they cannot be aligned")
 
     def arrived(samples: int, ran_dry: bool) -> None:
         clock.arrived(samples / rate_hz, time.monotonic(), ran_dry)

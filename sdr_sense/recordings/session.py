@@ -62,6 +62,7 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     claims: list[Claimed] = []
     resumed: list[tuple[_Count, _Count]] = []
     """Pairs of intervals between which the run skipped."""
+    first_interval: _Count | None = None
     clip_level: Level | None
     quantum: Annotated[float, Meta(ge=0, le=1)]
     spans_only: bool
@@ -87,6 +88,7 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
             self.sightings += entry.notes.sightings
             self.gaps += entry.notes.gaps
             self.claims += entry.notes.claims
+            self.first_interval = entry.notes.first_interval or self.first_interval
         if entry.after is not None:
             self.resumed.append((entry.after, entry.seq))
         if entry.late:

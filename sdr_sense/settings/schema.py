@@ -103,6 +103,7 @@ class SimSettings(Section, frozen=True):
     persistence: Probability = 0.9
     snr_db: tuple[Decibels, Decibels] | None = None
     waveforms: Annotated[tuple[Waveform, ...], Meta(min_length=1)] = ("noise", "single-carrier", "ofdm")
+    shadowing_db: Spread = 0.0
     fill: Annotated[float, Meta(ge=0.01, le=2)] = 0.8
     always_busy: tuple[Channel, ...] = ()
     always_idle: tuple[Channel, ...] = ()
@@ -158,6 +159,7 @@ class RunSettings(Section, frozen=True):
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
     pace: bool | None = None
     spin: bool | None = None
+    align: bool = False
     record: Text | None = None
     events: Text | None = None
 

@@ -18,6 +18,10 @@ class ClaimInbox:
         self._socket = socket
         self.received = self.malformed = 0
 
+    def fileno(self) -> int:
+        """It becomes readable when a claim may have come since the last ``take``."""
+        return self._socket.fileno()
+
     def take(self) -> list[Claim]:
         """The claims that have come since the last call. It never blocks."""
         claims = []

@@ -1,6 +1,6 @@
 """The messages on the wire: a topic frame, then UTF-8 JSON."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
@@ -18,6 +18,8 @@ VOIDING_FLAGS = frozenset(
 """A decision with one of these offers nothing."""
 
 State = Literal["starting", "running", "fault", "stopped"]
+MemberState = Literal[State, "never_heard", "stalled", "silent", "clock_ahead"]
+MEMBER_STATES: tuple[str, ...] = get_args(MemberState)
 _Index = Annotated[int, msgspec.Meta(ge=0)]
 _Nanoseconds = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 
@@ -120,6 +122,20 @@ class Sensitivity(msgspec.Struct, frozen=True, omit_defaults=True):
     """The same at the input, if a calibration knows its signal's level."""
 
 
+class SensorReport(msgspec.Struct, frozen=True, kw_only=True):
+    """One of the sensors behind a fused stream."""
+
+    endpoint: str
+    sensor_id: str | None
+    state: str
+    """One of ``MEMBER_STATES``, or a later release's."""
+    age_s: float | None
+    """Of its last message."""
+    clock_offset_s: float | None
+    """How far its clock is ahead, less the time that its messages take."""
+    fault: str | None = None
+
+
 class Status(msgspec.Struct, frozen=True, kw_only=True):
     """The sensor's health."""
 
@@ -132,6 +148,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     settings: dict[str, Any] = {}
     counters: dict[str, int] = {}
     sensitivity: dict[str, Sensitivity] = {}
+    sensors: list[SensorReport] = []
 
 
 _DECISIONS = msgspec.json.Decoder(Decision)
@@ -149,6 +166,19 @@ def parse_decision(body: bytes | str) -> Decision:
     if not len(decision.centers_hz) == len(decision.widths_hz) == len(decision.states):
         raise msgspec.DecodeError("`centers_hz` and `widths_hz` do not match `states`")
     return msgspec.structs.replace(decision, first_center_hz=None, channel_width_hz=None)
+
+
+def parse_frames(frames: list[bytes]) -> Decision | Withdrawal | Status:
+    """Raises ValueError, RecursionError or msgspec.DecodeError if they are no such message."""
+    topic, body = frames
+    if len(body) > MAX_MESSAGE_BYTES:
+        raise ValueError("too large")
+    if topic == STATUS_TOPIC:
+        return msgspec.json.decode(body, type=Status)
+    message = msgspec.json.decode(body, type=Withdrawal) if topic == WITHDRAW_TOPIC else parse_decision(body)
+    if topic != topic_of(message):
+        raise ValueError("the topic is unknown, or does not match the version")
+    return message
 
 
 def schema() -> dict[str, Any]:

@@ -14,7 +14,16 @@ from sdr_sense.settings.schema import StreamSettings
 from sdr_sense.stream.binding import bind
 from sdr_sense.stream.claims import ClaimInbox
 from sdr_sense.stream.keys import read_public_keys, use_secret_key
-from sdr_sense.stream.messages import STATUS_TOPIC, Decision, Message, Sensitivity, State, Status, topic_of
+from sdr_sense.stream.messages import (
+    STATUS_TOPIC,
+    Decision,
+    Message,
+    Sensitivity,
+    SensorReport,
+    State,
+    Status,
+    topic_of,
+)
 from sdr_sense.stream.pdu import decision_pdu
 
 _HEARTBEAT_S = 0.5
@@ -33,6 +42,8 @@ class Publisher:
         self.settings: dict[str, Any] = {}
         self.counters: dict[str, int] = {}
         self.sensitivity: dict[str, Sensitivity] = {}
+        self.sensors: list[SensorReport] = []
+        self.claims_endpoint: str | None = None
         self.endpoint: str | None = None
         self.claims: ClaimInbox | None = None
         self._state: State = "starting"
@@ -53,7 +64,8 @@ class Publisher:
             if settings.secret_key is not None:
                 _authenticate(context, settings.allowed_keys, resources)
             if settings.claims is not None and settings.claims.lower() != "none":
-                self.claims = ClaimInbox(_bound(context, zmq.PULL, settings.claims, settings, resources))
+                inbox = _bound(context, zmq.PULL, settings.claims, settings, resources)
+                self.claims, self.claims_endpoint = ClaimInbox(inbox), inbox.getsockopt_string(zmq.LAST_ENDPOINT)
             if settings.publish.lower() != "none":
                 socket = self._socket = _bound(context, zmq.PUB, settings.publish, settings, resources)
                 self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
@@ -85,7 +97,7 @@ class Publisher:
         """Change the state, and publish it at once."""
         if (state, fault) != (self._state, self._fault):
             self._state, self._fault = state, fault
-            self._send_status()
+            self.send_status()
 
     def close(self) -> None:
         """Publish that the sensor has stopped, with the fault if there is one, and release the port."""
@@ -94,9 +106,9 @@ class Publisher:
 
     def _beat(self, closing: threading.Event) -> None:
         while not closing.wait(_HEARTBEAT_S):
-            self._send_status()
+            self.send_status()
 
-    def _send_status(self) -> None:
+    def send_status(self) -> None:
         status = Status(
             version=1,
             sensor_id=self.sensor_id,
@@ -107,6 +119,7 @@ class Publisher:
             settings=self.settings,
             counters=self.counters.copy(),
             sensitivity=self.sensitivity,
+            sensors=self.sensors,
         )
         self._send(STATUS_TOPIC, status)
 

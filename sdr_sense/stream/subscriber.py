@@ -11,26 +11,19 @@ import msgspec
 import zmq
 
 from sdr_sense.errors import InputError
-from sdr_sense.stream.endpoints import complete_endpoint
-from sdr_sense.stream.keys import KeyFile, read_key, use_secret_key
+from sdr_sense.stream.connecting import QUEUE, connect, subscribe
+from sdr_sense.stream.keys import KeyFile
 from sdr_sense.stream.messages import (
-    DECISION_TOPIC,
     DEFAULT_ENDPOINT,
     MAX_CLAIM_S,
-    MAX_MESSAGE_BYTES,
-    PLAN_DECISION_TOPIC,
-    STATUS_TOPIC,
-    WITHDRAW_TOPIC,
     Claim,
     Decision,
     Status,
     Withdrawal,
-    parse_decision,
-    topic_of,
+    parse_frames,
 )
 from sdr_sense.stream.trust import Health, Trust
 
-_QUEUE = 1000
 Taken = TypeVar("Taken", Decision, Withdrawal)
 
 
@@ -68,6 +61,8 @@ class Connection:
         live_only: bool = False,
         claims: str | None = None,
     ) -> None:
+        if not isinstance(endpoint, str):
+            raise InputError("a subscriber takes one endpoint, as text; to combine several sensors, run sdr-sense fuse")
         if (sensor_key is None) != (secret_key is None):
             raise InputError("CURVE needs both the sensor's public key and this subscriber's secret key")
         if not 0 <= clock_margin_s < math.inf:
@@ -76,27 +71,24 @@ class Connection:
         self.status: Status | None = None
         """The newest status that has been read."""
         self._trust = Trust(self.health, round(clock_margin_s * 1e9), live_only)
-        self._waiting: deque[Decision] = deque(maxlen=1 if skip_backlog else 2 * _QUEUE)
-        self._withdrawals: deque[Withdrawal] = deque(maxlen=2 * _QUEUE)
+        self._waiting: deque[Decision] = deque(maxlen=1 if skip_backlog else 2 * QUEUE)
+        self._withdrawals: deque[Withdrawal] = deque(maxlen=2 * QUEUE)
         self._skip_backlog = skip_backlog
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         self._claims: zmq.Socket[bytes] | None = None
         try:
             self._subscribe()
-            _connect(self._socket, endpoint, sensor_key, secret_key)
+            connect(self._socket, endpoint, sensor_key, secret_key)
             if claims is not None:
                 self._claims = zmq.Context.instance().socket(zmq.PUSH)
                 self._claims.set(zmq.IMMEDIATE, 1)  # so that ``claim`` can tell when nobody listens
-                _connect(self._claims, claims, sensor_key, secret_key)
+                connect(self._claims, claims, sensor_key, secret_key)
         except BaseException:
             self.close()
             raise
 
     def _subscribe(self) -> None:
-        self._socket.rcvhwm = _QUEUE
-        self._socket.set(zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES)
-        for topic in DECISION_TOPIC, PLAN_DECISION_TOPIC, STATUS_TOPIC, WITHDRAW_TOPIC:
-            self._socket.subscribe(topic)
+        subscribe(self._socket)
 
     def idle_channels(self) -> list[int]:
         """The channels that may be used right now. It never blocks.
@@ -156,7 +148,7 @@ class Connection:
         return self._waiting.popleft() if self._waiting else None
 
     def _drain(self) -> None:
-        for _ in range(100 * _QUEUE if self._skip_backlog else _QUEUE):  # a flood must not hold the caller
+        for _ in range(100 * QUEUE if self._skip_backlog else QUEUE):  # a flood must not hold the caller
             try:
                 frames = self._socket.recv_multipart(zmq.NOBLOCK)
             except zmq.Again:
@@ -169,46 +161,19 @@ class Connection:
         self._trust.end()  # something newer is still queued
 
     def _take(self, frames: list[bytes]) -> None:
-        topic, body = frames
-        if len(body) > MAX_MESSAGE_BYTES:
-            raise ValueError("too large")
-        if topic in (DECISION_TOPIC, PLAN_DECISION_TOPIC):
-            decision = parse_decision(body)
-            if topic != topic_of(decision):
-                raise ValueError("the version does not match the topic")
-            self._trust.take_decision(decision)
+        message = parse_frames(frames)
+        if isinstance(message, Decision):
+            self._trust.take_decision(message)
             self.health.skipped += len(self._waiting) == self._waiting.maxlen
-            self._waiting.append(decision)
+            self._waiting.append(message)
             if self._skip_backlog:
                 self._withdrawals.clear()
-        elif topic == WITHDRAW_TOPIC:
-            withdrawal = msgspec.json.decode(body, type=Withdrawal)
-            self._trust.take_withdrawal(withdrawal)
-            self._withdrawals.append(withdrawal)
-        elif topic == STATUS_TOPIC:
-            self.status = msgspec.json.decode(body, type=Status)
-            self._trust.take_status(self.status)
+        elif isinstance(message, Withdrawal):
+            self._trust.take_withdrawal(message)
+            self._withdrawals.append(message)
         else:
-            raise ValueError("unknown topic")
-
-
-def _connect(socket: zmq.Socket[bytes], endpoint: str, sensor_key: KeyFile | None, secret_key: KeyFile | None) -> None:
-    endpoint = complete_endpoint(endpoint)
-    port = endpoint.rpartition(":")[2]
-    if endpoint.startswith("tcp://") and port.isdecimal() and not 0 < int(port) < 2**16:
-        raise InputError(f"cannot connect to {endpoint!r}: ports go from 1 to 65535")
-    socket.ipv6 = "[" in endpoint
-    socket.tcp_keepalive = socket.tcp_keepalive_intvl = 1  # a host that loses power closes no connection
-    socket.tcp_keepalive_idle = socket.tcp_keepalive_cnt = 5
-    try:
-        if sensor_key is not None and secret_key is not None:
-            use_secret_key(socket, secret_key)
-            socket.curve_serverkey = read_key(sensor_key, "public")
-        socket.connect(endpoint)
-    except zmq.ZMQError as error:
-        raise InputError(
-            f"cannot connect to {endpoint!r}: {error}; an endpoint looks like {DEFAULT_ENDPOINT}"
-        ) from None
+            self.status = message
+            self._trust.take_status(message)
 
 
 class Subscriber(Connection):

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from sdr_sense.stream.messages import NOT_LIVE_FLAGS, VOIDING_FLAGS, Decision, Status, Withdrawal
 
-_CLOCK_SLACK_NS = 1_000_000
+CLOCK_SLACK_NS = 1_000_000
 _STATES = frozenset("IB?")
 _REORDERING = 1000  # a step back in `seq` of more than this is a new count, and no stray message
 
@@ -36,23 +36,23 @@ class Trust:
         self._health, self._margin_ns = health, margin_ns
         self._refused_flags = VOIDING_FLAGS | NOT_LIVE_FLAGS if live_only else VOIDING_FLAGS
         self._newest: Decision | None = None
-        self._withdrawn: set[int] = set()
+        self.withdrawn: set[int] = set()
         self._early: deque[Withdrawal] = deque(maxlen=_REORDERING)
-        self._lives_until_ns = 0  # by the monotonic clock
-        self._trusted = False
+        self.lives_until_ns = 0  # by the monotonic clock
+        self.is_trusted = False
 
     def current(self) -> Decision | None:
         """The newest decision, less what was withdrawn, if it may still be acted on."""
         decision = self._newest
-        if decision is None or not self._trusted or time.monotonic_ns() >= self._lives_until_ns:
+        if decision is None or not self.is_trusted or time.monotonic_ns() >= self.lives_until_ns:
             return None
         if time.time_ns() + self._margin_ns >= decision.expires_unix_ns:
             return None
-        return _without(decision, self._withdrawn) if self._withdrawn else decision
+        return _without(decision, self.withdrawn) if self.withdrawn else decision
 
     def end(self) -> None:
         """Offer nothing until a good decision comes."""
-        self._trusted = False
+        self.is_trusted = False
 
     def take_decision(self, decision: Decision) -> None:
         """Raises ValueError or OverflowError if it makes no sense here."""
@@ -63,19 +63,19 @@ class Trust:
         if -_REORDERING <= step < 0 and self._is_alive():
             raise ValueError("out of order")
         left_ns = decision.expires_unix_ns - time.time_ns()
-        from_the_future = left_ns > lifetime_ns + self._margin_ns + _CLOCK_SLACK_NS
+        from_the_future = left_ns > lifetime_ns + self._margin_ns + CLOCK_SLACK_NS
         health.received += 1
         health.restarts += last is not None and not same_run
         health.missed += max(0, step - 1)
         health.from_the_future += from_the_future
         if step:  # a repeat neither prolongs a decision nor undoes what was said against it
-            self._trusted = True
-            self._withdrawn = self._withdrawn_early(decision)
-            self._lives_until_ns = time.monotonic_ns() + lifetime_ns
+            self.is_trusted = True
+            self.withdrawn = self._withdrawn_early(decision)
+            self.lives_until_ns = time.monotonic_ns() + lifetime_ns
         self._newest = decision
         understood = _STATES.issuperset(decision.states)
         health.malformed += not understood
-        self._trusted &= understood and not from_the_future and self._refused_flags.isdisjoint(decision.flags)
+        self.is_trusted &= understood and not from_the_future and self._refused_flags.isdisjoint(decision.flags)
 
     def take_withdrawal(self, withdrawal: Withdrawal) -> None:
         """One for a decision that never came shows that the newest here is out of date."""
@@ -85,7 +85,7 @@ class Trust:
             self._early.append(withdrawal)
             self.end()
         elif withdrawal.seq == newest.seq:
-            self._withdrawn.update(withdrawal.channels)
+            self.withdrawn.update(withdrawal.channels)
 
     def take_status(self, status: Status) -> None:
         if status.state != "running" or self._newest is None or status.run_id != self._newest.run_id:
@@ -98,7 +98,7 @@ class Trust:
     def _is_alive(self) -> bool:
         newest = self._newest
         unexpired = newest is not None and time.time_ns() < newest.expires_unix_ns
-        return unexpired and time.monotonic_ns() < self._lives_until_ns
+        return unexpired and time.monotonic_ns() < self.lives_until_ns
 
 
 def _without(decision: Decision, channels: set[int]) -> Decision:

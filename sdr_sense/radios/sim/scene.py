@@ -31,6 +31,11 @@ def uniform(seed: int, *path: int) -> float:
     return (subkey(seed, *path) >> 39) / 2**24
 
 
+def _normal(seed: int, *path: int) -> float:
+    """The same with a standard normal distribution."""
+    return math.sqrt(2) * float(kernels.GAUSSIAN[int(uniform(seed, *path) * len(kernels.GAUSSIAN))])
+
+
 @dataclass(frozen=True)
 class Source:
     """A transmitter. Each epoch it keeps its state with probability ``persistence``, or else redraws it."""
@@ -160,6 +165,8 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
                 f"sim.always_busy or sim.always_idle names channel {channel}, but the last is {band.channels - 1}"
             )
     weakest_db, strongest_db = settings.snr_db or (min_snr_db, min_snr_db + 15)
+    shadows_db = [settings.shadowing_db * _normal(seed, 7, i) for i in range(band.channels)]
+    strongest_db, span_db = strongest_db + max(shadows_db), strongest_db - weakest_db
     loudest_db = strongest_db if settings.mac == "none" else max(strongest_db, settings.mac_snr_db)
     traffic = None
     if settings.traffic != "intervals":
@@ -174,7 +181,7 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
             broadcast.signal_width_hz(settings.waveforms[i % len(settings.waveforms)], width_hz, settings.fill),
             channel_noise
             * (width_hz / mean_width_hz)
-            * from_db(weakest_db + (strongest_db - weakest_db) * uniform(seed, 3, i)),
+            * from_db(weakest_db + span_db * uniform(seed, 3, i) + shadows_db[i]),
             settings.waveforms[i % len(settings.waveforms)],
             idle.get(i, settings.idle_probability),
             settings.persistence if traffic is None else 1.0,

@@ -1,0 +1,1 @@
+"""Several sensors, one answer. Imports no numeric library."""
