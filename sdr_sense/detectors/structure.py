@@ -114,19 +114,21 @@ def _has_cyclic_prefix(residue: _Residue) -> bool:
 
     With g = G / (L + G), the correlation at the lag L is rho = share g, and the square of the product's short-term
     mean is raised by share^2 g. Their ratio is the share. An echo or a rippled passband correlates evenly, so for
-    them the ratio is only rho.
+    them the ratio is only rho. So does our own filter, strongly if it cuts out a comb of users, and that is taken off.
     """
     samples, length = residue.samples, residue.samples.shape[1]
     pairs = _autocorrelation(residue.kept.astype(np.float32)).real.round()
     of_the_filter = np.fft.ifft(residue.passed)[: length // 2] / residue.passed.mean()
-    rho = np.abs(_autocorrelation(samples) / np.maximum(pairs, 1) - of_the_filter)
+    correlation = _autocorrelation(samples) / np.maximum(pairs, 1)
+    rho = np.abs(correlation - of_the_filter)
+    filter_squares = np.abs(correlation) ** 2 - rho**2
     sigmas = rho * np.sqrt(np.maximum(pairs, 0) * residue.passed.mean())
     sigmas[:_SHORTEST_SYMBOL] = 0
     for _ in range(_CANDIDATES):
         lag = int(np.argmax(sigmas))
         if sigmas[lag] < 0.8 * _SIGMAS:
             return False
-        if rho[lag] > _SHARE * _SHORTEST_GUARD and _pulses_by(residue, lag) > _SHARE * rho[lag]:
+        if rho[lag] > _SHARE * _SHORTEST_GUARD and _pulses_by(residue, lag, filter_squares) > _SHARE * rho[lag]:
             return True
         sigmas[lag - 2 : lag + 3] = 0
     return False
@@ -140,12 +142,16 @@ def _autocorrelation(blocks: Samples | Singles) -> Samples:
     return np.asarray(np.fft.ifft(power)[: length // 2], np.complex64)
 
 
-def _pulses_by(residue: _Residue, lag: int) -> float:
+def _pulses_by(residue: _Residue, lag: int, filter_squares: Floats) -> float:
     """How much the square of the product's short-term mean exceeds that at a lag of no meaning. 0 unless it is sure.
 
-    It is the median over the blocks, since what the floor rests on is there all the time.
+    It is the median over the blocks, since what the floor rests on is there all the time. ``filter_squares`` is
+    what the filter adds to that square at each lag.
     """
-    rises = _short_term_square(residue, lag, lag) - _short_term_square(residue, lag - lag // 8 - 1, lag)
+    other = lag - lag // 8 - 1
+    at_lag = _short_term_square(residue, lag, lag) - filter_squares[lag]
+    at_other = _short_term_square(residue, other, lag) - filter_squares[other]
+    rises = at_lag - at_other
     rises = rises[np.isfinite(rises)]
     run = _half_guard(lag)
     independent_in_run = max(1.0, run * residue.passed.mean())

@@ -15,7 +15,7 @@ from air import (
     user,
     with_noise,
 )
-from support import carrier, noise
+from support import carrier, noise, sense
 
 from sdr_sense import Controller, Problem
 
@@ -166,3 +166,12 @@ def test_the_boundary_a_featureless_steady_signal_over_the_whole_rate_passes_unl
 def test_no_channel_is_ever_certainly_idle():
     problem = Problem(horizon=9, idle_prior=[1, 1], reward=1, penalty=5, noise=1, min_signal=1e3, samples_per_test=1e4)
     assert max(Controller(problem).step(lambda groups: [1.0] * len(groups)).p_idle) < 1
+
+
+@pytest.mark.parametrize("seed", [6, 103, 204])
+def test_the_noise_between_a_comb_of_users_has_no_cyclic_prefix(seed):
+    """Cutting every other channel out correlates what is left, at the lag of the comb's spacing."""
+    users = {"snr_db": 10, "shadowing_db": 8, "idle_probability": 1, "always_busy": [*range(0, 64, 2)]}
+    scene = [f"--set=sim.{name}={value}" for name, value in {**users, "waveforms": "noise"}.items()]
+    band = "--channels", 64, "--channel-width", "2k", "--interval", "250ms", "--front-end", "filterbank"
+    assert idle_share(sense(*band, *scene, "--seed", seed, "--intervals", 2), range(1, 64, 2)) > 0.95
