@@ -4,6 +4,7 @@ import json
 import os
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 import threading
@@ -171,6 +172,21 @@ def _missing(kind):
     return None
 
 
+def lacking(reason):
+    """Skip a test for want of a system package, unless all must be there."""
+    (pytest.fail if os.environ.get("SDR_SENSE_REQUIRE_EMULATORS") == "1" else pytest.skip)(reason)
+
+
+def require(kind):
+    if reason := _missing(kind):
+        lacking(reason)
+
+
+def require_c():
+    if not shutil.which("cc") or not all(os.path.exists(f"/usr/include/{name}.h") for name in ("zmq", "jansson")):
+        lacking("needs a C compiler, libzmq3-dev and libjansson-dev")
+
+
 @pytest.fixture(scope="session")
 def running_emulators():
     running = {}
@@ -197,8 +213,7 @@ def emulators(running_emulators, one_core):
     """A function that gives the emulator of a kind, as a model if one is named, or skips the test."""
 
     def get(kind, model=None):
-        if reason := _missing(kind):
-            (pytest.fail if os.environ.get("SDR_SENSE_REQUIRE_EMULATORS") == "1" else pytest.skip)(reason)
+        require(kind)
         if kind == "soapy":
             assert [os.path.basename(module) for module in listed("Modules")] == ["libemulated.so"]
         emulator = running_emulators.setdefault(kind, Emulator(kind))
