@@ -94,13 +94,18 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
+def csv_cell(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
 def csv_text(records: Sequence[Mapping[str, object]]) -> str:
-    """CSV with a header. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """CSV with a header."""
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow(records[0])
     for record in records:
-        writer.writerow(f"'{v}" if isinstance(v, str) and _FORMULA.match(v) else v for v in record.values())
+        writer.writerow(map(csv_cell, record.values()))
     return out.getvalue()
 
 

@@ -186,3 +186,13 @@ def story(messages):
 def all_messages(*args):
     with sensor_for(*args) as sensor:
         return list(sensor.messages())
+
+
+def line_with(text, stream):
+    """Read on until a line holds the text, and return that line."""
+    seen = []
+    for line in stream:
+        if text in line:
+            return line
+        seen.append(line)
+    raise AssertionError(f"no line has {text!r}: {''.join(seen)}")

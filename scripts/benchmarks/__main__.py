@@ -4,13 +4,15 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import features, fusion, memory, planning, throughput, timing, withdrawal
+from benchmarks import features, fusion, memory, monitoring, planning, throughput, timing, withdrawal
 from benchmarks.common import Report, describe_machine
 
 PARTS = {
     "throughput": throughput.run,
     "features": features.run,
     "fusion": fusion.run,
+    "dashboard": monitoring.dashboard,
+    "history": monitoring.history,
     "planning": planning.run,
     "latency": timing.latency,
     "withdrawal": withdrawal.run,

@@ -97,3 +97,21 @@ def seconds_per_interval(arguments: Sequence[object]) -> float:
         assert process.stdout is not None
         arrivals_s = [time.perf_counter() for _ in process.stdout]
     return (arrivals_s[-1] - arrivals_s[0]) / (len(arrivals_s) - 1)
+
+
+def resident_mb(pid: int) -> float:
+    """0 once the process has ended."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmRSS")), 0.0)
+
+
+def peak_mb(arguments: Sequence[object]) -> float:
+    """Run a command of the sensor to its end, and return the most memory that it held."""
+    most_mb = 0.0
+    with started([*SENSOR, *arguments]) as process:
+        while process.poll() is None:
+            most_mb = max(most_mb, resident_mb(process.pid))
+            time.sleep(0.005)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return most_mb

@@ -1,51 +1,33 @@
 """Memory over a long run, and how cost grows with the recording and the band."""
 
 import json
-import sys
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import zmq
 
-from benchmarks.common import SENSOR, Report, free_endpoint, recording, seconds_per_interval, started
+from benchmarks.common import (
+    SENSOR,
+    Report,
+    free_endpoint,
+    peak_mb,
+    recording,
+    resident_mb,
+    seconds_per_interval,
+    started,
+)
 
 _SOAK_INTERVALS = 1_000_000
 _HOUR_S, _CLIP_S, _FAST_HZ = 3600, 2.0, 61.44e6
-# No disk here holds an hour, so this is the sensor with a reader that goes round a clip.
-_LOOPING = """
-import runpy, sys
-from sdr_sense.recordings.reader import Recording
-clip, length = int(sys.argv.pop(1)), int(sys.argv.pop(1))
-opened, read = Recording.__init__, Recording.read
-def open_long(self, *args, **options):
-    opened(self, *args, **options)
-    self.sample_count = length
-Recording.__init__, Recording.read = open_long, lambda self, start, count: read(self, start % clip, count)
-runpy.run_module("sdr_sense", run_name="__main__")
-"""
-
-
-def _resident_mb(pid: int) -> float:
-    """0 once the process has ended."""
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmRSS")), 0.0)
-
-
-def _peak_mb(arguments: Sequence[object]) -> float:
-    peak_mb = 0.0
-    with started([*SENSOR, *arguments, "--publish", "none"]) as process:
-        while process.poll() is None:
-            peak_mb = max(peak_mb, _resident_mb(process.pid))
-            time.sleep(0.005)
-    return peak_mb
 
 
 def scaling(report: Report, folder: Path) -> None:
-    replays = [recording(folder / str(seconds), 10e6, 40, 200e3, seconds) for seconds in (3, 30)]
-    _peak_mb(replays[0])  # so that neither has to compile
-    short_mb, long_mb = map(_peak_mb, replays)
+    replays = [
+        [*recording(folder / str(length_s), 10e6, 40, 200e3, length_s), "--publish", "none"] for length_s in (3, 30)
+    ]
+    peak_mb(replays[0])  # so that neither has to compile
+    short_mb, long_mb = map(peak_mb, replays)
     report.figure(
         "memory for 3 s and for 30 s of recording",
         f"{short_mb:.0f} and {long_mb:.0f} MB",
@@ -77,34 +59,33 @@ def soak(report: Report, folder: Path) -> None:
                 visitor.connect(endpoint)
                 while (frames := visitor.recv_multipart())[0] != b"status":
                     pass
-                history.append((json.loads(frames[1])["counters"].get("intervals", 0), _resident_mb(process.pid)))
+                history.append((json.loads(frames[1])["counters"].get("intervals", 0), resident_mb(process.pid)))
             time.sleep(0.25)
         finished = process.returncode == 0
     warm = [mb for intervals, mb in history if 0.1 <= intervals / _SOAK_INTERVALS < 1 and mb]
-    peak_mb, growth_mb = max(mb for _, mb in history), max(warm[len(warm) // 2 :]) - max(warm[: len(warm) // 10 + 1])
+    most_mb, growth_mb = max(mb for _, mb in history), max(warm[len(warm) // 2 :]) - max(warm[: len(warm) // 10 + 1])
     report.figure(
         f"{_SOAK_INTERVALS:,} intervals, {len(history)} visitors",
-        f"at most {peak_mb:.0f} MB resident",
+        f"at most {most_mb:.0f} MB resident",
         "300 MB",
-        finished and peak_mb < 300,
+        finished and most_mb < 300,
     )
     report.figure("growth after the first tenth", f"{growth_mb:+.1f} MB", "none", growth_mb < 1)
 
 
 def hour(report: Report, folder: Path) -> None:
     """An hour at 61.44 MS/s with the watch on."""
-    arguments = [*recording(folder / "clip", _FAST_HZ, 48, 960e3, _CLIP_S + 0.1), "--interval", "10ms"]
-    looping = [sys.executable, "-c", _LOOPING, round(_CLIP_S * _FAST_HZ), round(_HOUR_S * _FAST_HZ)]
-    _peak_mb([*arguments, "--intervals", 10])  # so that it does not have to compile
+    arguments = [*recording(folder / "clip", _FAST_HZ, 48, 960e3, _CLIP_S), "--interval", "10ms", "--loop"]
+    peak_mb([*arguments, "--intervals", 10, "--publish", "none"])  # so that it does not have to compile
     history_mb = []
-    with started([*looping, *arguments, "--json", "--publish", free_endpoint()]) as process:
+    with started([*SENSOR, *arguments, "--duration", _HOUR_S, "--json", "--publish", free_endpoint()]) as process:
         assert process.stdout is not None
         for seq, _ in enumerate(process.stdout):
             if seq % 1000 == 0:
-                history_mb.append(_resident_mb(process.pid))
+                history_mb.append(resident_mb(process.pid))
     if len(history_mb) < _HOUR_S // 10:
         raise SystemExit("the run ended early")
     tenth = len(history_mb) // 10
-    peak_mb, growth_mb = max(history_mb), max(history_mb[-tenth:]) - max(history_mb[: 2 * tenth])
-    report.figure("an hour of stream time, watched", f"at most {peak_mb:.0f} MB resident", "300 MB", peak_mb < 300)
+    most_mb, growth_mb = max(history_mb), max(history_mb[-tenth:]) - max(history_mb[: 2 * tenth])
+    report.figure("an hour of stream time, watched", f"at most {most_mb:.0f} MB resident", "300 MB", most_mb < 300)
     report.figure("growth after the first fifth", f"{growth_mb:+.1f} MB", "none", growth_mb < 1)

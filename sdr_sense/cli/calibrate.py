@@ -23,6 +23,7 @@ from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.radios.opening import Source, open_live_radio, open_source
 from sdr_sense.settings.reading import nest
 from sdr_sense.settings.schema import RadioSettings
+from sdr_sense.settings.units import format_count
 
 _OVERRIDES = [nest("sensing.min_signal_dbm", None), nest("calibration.file", None), nest("noise.floor_dbfs", None)]
 _GENERATOR_RATE_HZ = 2.4e6
@@ -120,7 +121,7 @@ def _ask(request: str) -> None:
 def _report(calibration: Calibration, source: Source) -> str:
     audible = effective(calibration, replace(source.settings.sensing, min_signal_dbm=None)).audible
     what = "noise and responses" if calibration.known_signal else "noise only"
-    lines = [f"Measured {what} in {len(audible)} channels from {calibration.signal_s:.1f} s of signal."]
+    lines = [f"Measured {what} in {format_count(len(audible), 'channel')} from {calibration.signal_s:.1f} s of signal."]
     if not audible.all():
         lines.append(
             f"The rig cannot hear channels {[i for i, ok in enumerate(audible) if not ok]}; they will stay unknown."

@@ -7,7 +7,7 @@ from itertools import groupby
 from rich.console import Group
 from rich.text import Text
 
-from sdr_sense.settings.units import format_hz
+from sdr_sense.settings.units import format_count, format_hz
 from sdr_sense.stream.messages import Decision
 
 _LOOKS = {"I": ("o", "bright_blue"), "B": ("#", "dark_orange"), "?": (".", "grey50")}
@@ -37,5 +37,6 @@ def channel_map(history: Sequence[Decision], intervals: float, columns: int) -> 
         rows.append(row)
     legend = Text.assemble(("o idle  ", _LOOKS["I"][1]), ("# busy  ", _LOOKS["B"][1]), (". unknown  ", _LOOKS["?"][1]))
     largest = max((len(test.channels) for test in newest.tests), default=0)
-    legend.append(f"{len(newest.idle)} idle, {len(newest.tests)} tests of up to {largest}  {' '.join(newest.flags)}")
+    tests = f"{format_count(len(newest.tests), 'test')} of up to {format_count(largest, 'channel')}"
+    legend.append(f"{len(newest.idle)} idle, {tests}  {' '.join(newest.flags)}")
     return Group(*rows, legend, *([progress(newest, intervals)] if math.isfinite(intervals) else []))

@@ -57,10 +57,10 @@ def build_parser() -> argparse.ArgumentParser:
     _plan(command("plan", "plan one interval of a problem given as JSON"))
     _doctor(command("doctor", "check a radio and say what to change"))
     _calibrate(command("calibrate", "measure a rig's noise and responses"))
-    _evaluate(command("evaluate", "compare detectors by Monte Carlo on the slot model"))
+    _evaluate(command("evaluate", "compare ways of sensing by Monte Carlo"))
     _reproduce(command("reproduce", "redo the paper's experiments"))
     _dashboard(command("dashboard", "serve a live page and Prometheus metrics", runs_until_stopped=True))
-    _report(command("report", "turn a log of decisions into a plot and a CSV"))
+    _report(command("report", "turn a history, or a log of decisions, into a plot and CSV"))
     _init(command("init", "write a commented settings file"))
     command("keygen", "make CURVE key pairs").add_argument("names", nargs="+", type=_path, metavar="NAME")
     command("schema", "print the JSON Schema of the messages")
@@ -119,12 +119,17 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
     add("--center", dest="band.center_hz", metavar="HZ", help="the band's centre, such as 915M or 2.4GHz")
     add("--channels", dest="band.channels", metavar="N", help="the number of channels")
     add("--channel-width", dest="band.channel_width_hz", metavar="HZ", help="such as 200k")
-    add("--front-end", dest="sensing.front_end", metavar="NAME", help="analog (default on sim), digital or filterbank")
+    add(
+        "--front-end",
+        dest="sensing.front_end",
+        metavar="NAME",
+        help="filterbank, digital, or analog (default for a grid on sim)",
+    )
     add(
         "--interval",
         dest="sensing.interval_s",
         metavar="TIME",
-        help="the coherence interval (default 40ms; live 100ms)",
+        help="the time from one decision to the next (default 40ms; live 100ms)",
     )
     add("--min-snr", dest="sensing.min_snr_db", metavar="DB", help="the weakest signal over a channel's noise (6)")
     add("--detect", dest="detect.features", metavar="LIST", help="hear these below the noise: atsc, dvb-t, lte")
@@ -134,8 +139,13 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
 def _run(parser: argparse.ArgumentParser) -> None:
     _radio_and_band(parser)
     add = parser.add_argument_group("run").add_argument
-    add("--policy", dest="sensing.policy", metavar="NAME", help="greedy (default), direct, fast, optimal or adaptive")
-    add("--intervals", dest="run.intervals", metavar="N", help="stop after N intervals")
+    add(
+        "--policy",
+        dest="sensing.policy",
+        metavar="NAME",
+        help="what to test: greedy (default), direct, fast, optimal, adaptive",
+    )
+    add("--intervals", dest="run.intervals", metavar="N", help="stop after N decisions")
     add("--duration", dest="run.duration_s", metavar="TIME", help="stop after this long, such as 30s or 5min")
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
     add("--align", dest="run.align", action=argparse.BooleanOptionalAction, help="keep in step with other sensors")
@@ -144,6 +154,10 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
     add("--events", dest="run.events", metavar="PATH", help="append every decision and withdrawal, as lines of JSON")
+    add("--history", dest="run.history", metavar="FILE", help="keep each channel's occupancy over time, for report")
+    add("--loop", dest="run.loop", action="store_const", const=True, help="play a recording over and over")
+    add("--dashboard", action="store_true", help="also serve the live page; a recording then plays in real time")
+    add("--port", type=_count, default=8080, metavar="N", help="the page's (default 8080; 0 picks a free one)")
     add("--json", action="store_true", help="one decision a line on stdout, and nothing else there")
     _stream(parser, secret_key_dest="stream.secret_key")
 
@@ -214,11 +228,12 @@ def _subscription(parser: argparse.ArgumentParser) -> None:
 def _dashboard(parser: argparse.ArgumentParser) -> None:
     _subscription(parser)
     parser.add_argument("--port", type=_count, default=8080, metavar="N", help="default 8080; 0 picks a free one")
+    parser.add_argument("--for-parent", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--host", default="127.0.0.1", metavar="ADDRESS", help="where to serve (default 127.0.0.1)")
 
 
 def _report(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("log", type=_path, metavar="LOG.jsonl", help="from --json or --events; - is stdin")
+    parser.add_argument("log", type=_path, metavar="FILE", help="from --history, --json or --events; - is stdin")
     parser.add_argument("--out", type=_path, default=Path("report"), metavar="DIR", help="default: report")
     parser.add_argument("--annotate", metavar="RECORDING", help="also write SigMF annotations for this recording")
     add = parser.add_argument_group("a recording whose metadata does not say").add_argument

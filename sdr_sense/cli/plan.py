@@ -30,7 +30,7 @@ def main(args: argparse.Namespace) -> None:
     print(f"{'threshold':>10} {'false alarm':>12} {'worst miss':>11}  channels")
     for group, threshold, a, b in zip(plan.groups, plan.thresholds, plan.false_alarm, plan.worst_miss, strict=True):
         print(f"{threshold:10.5g} {a:12.3g} {b:11.3g}  {' '.join(map(str, group))}")
-    print(f"{plan.slots} of {problem.horizon} slots spent; utility {plan.utility:.6g}")
+    print(f"Tests take {plan.slots} of {problem.horizon} slots. Expected rewards less penalties: {plan.utility:.6g}.")
     if factor is not None:
         print(f"By the paper's Lemma 3 that is at least {factor:.1%} of the best plan's.")
 

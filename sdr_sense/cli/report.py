@@ -6,13 +6,15 @@ from contextlib import ExitStack
 
 from sdr_sense.errors import InputError
 from sdr_sense.files import make_folder, require_writable, write_csv
+from sdr_sense.history.database import is_database
 from sdr_sense.recordings.reader import open_recording
 from sdr_sense.report.annotations import Annotations
 from sdr_sense.report.export import Export
+from sdr_sense.report.history import report_history
 from sdr_sense.report.log import read_log
 from sdr_sense.report.plot import plot_occupancy
 from sdr_sense.report.table import occupancy_records
-from sdr_sense.settings.units import parse_quantity
+from sdr_sense.settings.units import format_count, parse_quantity
 from sdr_sense.stream.messages import Withdrawal
 from sdr_sense.stream.occupancy import Grid, Occupancy
 
@@ -21,6 +23,16 @@ _log = logging.getLogger(__name__)
 
 
 def main(args: argparse.Namespace) -> None:
+    if not is_database(args.log):
+        _report_log(args)
+    elif (args.annotate, args.format, args.sample_rate, args.tuned) != (None, None, None, None):
+        raise InputError("--annotate needs a log from --json or --events; a history has no single decisions")
+    else:
+        make_folder(args.out)
+        report_history(args.log, args.out)
+
+
+def _report_log(args: argparse.Namespace) -> None:
     tuned_hz = _hz(args.tuned, "--tuned")
     table, plot = args.out / "occupancy.csv", args.out / "occupancy.png"
     bands: dict[Grid, Occupancy] = {}
@@ -56,7 +68,8 @@ def main(args: argparse.Namespace) -> None:
             _log.info(f"Wrote {export.meta_path}, with the samples beside it.")
     write_csv(table, list(occupancy_records(list(bands.values()))))
     plot_occupancy(list(bands.values()), plot)
-    _log.info(f"Wrote {table} and {plot} from {sum(band.intervals for band in bands.values()):,} decisions.")
+    decisions = sum(band.intervals for band in bands.values())
+    _log.info(f"Wrote {table} and {plot} from {format_count(decisions, 'decision')}.")
 
 
 def _hz(text: str | None, option: str) -> float | None:

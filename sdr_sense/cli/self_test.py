@@ -45,7 +45,7 @@ def check_sensing(report: Findings, layers: Sequence[Table], known_hz: float | N
     quietly = {
         "sensing": {"front_end": "filterbank"},
         "stream": {"publish": "none", "gnuradio": None, "claims": None},
-        "run": {"record": None, "events": None},
+        "run": {"record": None, "events": None, "history": None},
     }
     layers = [*layers, quietly, nest("run.intervals", _INTERVALS)]
     with Engine(open_source(layers, fallback_center_hz=fallback_hz)) as engine:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from sdr_sense.engine.loop import Engine
+from sdr_sense.settings.units import format_count
 from sdr_sense.stream.messages import Decision
 
 
 class Summary:
-    """Counts cells: one channel in one interval."""
+    """Counts verdicts: one channel in one interval."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -26,29 +27,29 @@ class Summary:
         """A few lines for a person."""
         source, counters = self._engine.source, self._engine.counters
         intervals, idle = counters["intervals"], counters["idle"]
-        cells = intervals * source.plan.channels
-        lines = [f"{intervals} intervals, {counters['tests']} tests. Called idle: {_share(idle, cells)} cells."]
+        verdicts = intervals * source.plan.channels
+        lines = [
+            f"Made {format_count(intervals, 'decision')} from {format_count(counters['tests'], 'test')}. "
+            f"Of the verdicts, one for each channel in each decision, {_share(idle, verdicts)} were idle."
+        ]
         flagged = {flag: n for flag, n in counters.items() if n and flag not in ("intervals", "tests", "idle")}
         if flagged:
-            lines.append(
-                "Flags and events: " + ", ".join(f"{flag} {count}" for flag, count in sorted(flagged.items())) + "."
-            )
+            counts = ", ".join(f"{flag} {count}" for flag, count in sorted(flagged.items()))
+            lines.append(f"Flags and events: {counts}.")
         if source.radio.truly_busy(0) is not None:
             lines.append(
-                f"Against the simulator's truth (seed {source.settings.run.seed}): "
-                f"found {_share(idle - self._missed, cells - self._busy)} idle cells, "
-                f"and wrongly called {_share(self._missed, self._busy)} busy cells idle."
+                f"By the simulator's truth (seed {source.settings.run.seed}), the verdict was idle in "
+                f"{_share(idle - self._missed, verdicts - self._busy)} cases without a user, "
+                f"and in {_share(self._missed, self._busy)} with one."
             )
             if source.settings.sim.traffic != "intervals":
-                lines.append(
-                    "A cell is busy if a user sent at any time in it, so that counts grants withdrawn in time."
-                )
+                lines.append("That includes users who started after the decision, even if it was withdrawn in time.")
         if self._acted:
-            lines.append(f"Of the cells to act on, {_share(self._hits, self._acted)} were busy.")
+            lines.append(f"Of the channels to act on, {_share(self._hits, self._acted)} were busy.")
         if counters["late"] > intervals / 10 and source.radio.clock.paced:
             lines.append(f"The sensor did not keep up: {source.radio.traits.advice_when_late}.")
         return "\n".join(lines)
 
 
 def _share(part: int, whole: int) -> str:
-    return f"{part} of {whole} ({part / whole:.2%})" if whole else "0 of 0"
+    return f"{part:,} of {whole:,} ({part / whole:.2%})" if whole else "0 of 0"

@@ -8,8 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 
+from sdr_sense.dashboard.waterfall import FRAMES, STEP_DB, Frame, Waterfall
 from sdr_sense.settings.schema import MAX_CHANNELS
-from sdr_sense.stream.messages import Decision, GroupTest, SensorReport, Status, Withdrawal
+from sdr_sense.stream.messages import (
+    Decision,
+    GroupTest,
+    Sensitivity,
+    SensorReport,
+    Spectrum,
+    Status,
+    Trace,
+    Withdrawal,
+)
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Grid, Occupancy
 from sdr_sense.stream.trust import Health
 
@@ -35,7 +45,7 @@ class View:
     cursor: int
     """The number of rows so far in this epoch."""
     rows: list[str]
-    """Verdicts, oldest first. An empty row is an interval whose decision was lost."""
+    """Verdicts, oldest first. An empty row is an interval whose decision was lost. For other readers of /state."""
     grid: Grid | None
     intervals: int
     looked: list[int]
@@ -48,6 +58,16 @@ class View:
     flags: list[str]
     sensors: list[SensorReport]
     """Those behind a fused stream."""
+    sensitivity: dict[str, Sensitivity]
+    reasons: str
+    """The codes of the waterfall for the newest verdicts. It is empty unless the sensor is running."""
+    traces: list[Trace]
+    is_over_noise: bool
+    frames: list[Frame]
+    """The waterfall's rows, oldest first."""
+    frame_cursor: int
+    step_db: float = STEP_DB
+    history_frames: int = FRAMES
     history_intervals: int = HISTORY_INTERVALS
 
 
@@ -66,6 +86,7 @@ class Monitor:
         self._occupancy: Occupancy | None = None
         self._rows: deque[str] = deque(maxlen=HISTORY_INTERVALS)
         self._epoch, self._cursor = "", 0
+        self._waterfall: Waterfall | None = None
 
     def update(self, decision: Decision | None, status: Status | None, health: Health) -> None:
         """Take what a subscriber has after one ``receive``."""
@@ -80,12 +101,19 @@ class Monitor:
         """Count it. Its channels become unknown in the newest row, if that is the one it amends."""
         with self._lock:
             decision = self._decision
-            if decision is None or self._occupancy is None or withdrawal.run_id != decision.run_id:
+            if decision is None or not (self._occupancy and self._waterfall) or withdrawal.run_id != decision.run_id:
                 return
             self._occupancy.withdraw(withdrawal)
             if withdrawal.seq == decision.seq:
+                self._waterfall.withdraw(withdrawal)
                 taken = set(withdrawal.channels)
                 self._rows[-1] = "".join(UNKNOWN if i in taken else old for i, old in enumerate(self._rows[-1]))
+
+    def add_spectrum(self, spectrum: Spectrum) -> None:
+        """Raises ValueError if it makes no sense."""
+        with self._lock:
+            if self._waterfall is not None:
+                self._waterfall.add_spectrum(spectrum, self._clock_s())
 
     def _take(self, decision: Decision) -> None:
         try:
@@ -97,12 +125,14 @@ class Monitor:
             self._decision = None
             return
         last, lost = self._decision, 0
-        if self._occupancy is None or self._occupancy.grid != grid:
+        if self._occupancy is None or self._waterfall is None or self._occupancy.grid != grid:
             self._occupancy, self._epoch, self._cursor = Occupancy(grid), uuid.uuid4().hex, 0
+            self._waterfall = Waterfall(grid, self._clock_s())
             self._rows.clear()
         elif last is not None:
             lost = min(decision.seq - last.seq - 1, HISTORY_INTERVALS) if last.run_id == decision.run_id else 1
         rows = [""] * lost + [self._occupancy.add(decision)]
+        self._waterfall.add_decision(decision, rows[-1], self._clock_s())
         self._rows.extend(rows)
         self._cursor += len(rows)
         self._decision, self._decision_s = decision, self._clock_s()
@@ -110,8 +140,11 @@ class Monitor:
             if flag in self._flags or len(self._flags) < MAX_WORDS:
                 self._flags[flag] += 1
 
-    def view(self, epoch: str = "", cursor: int = 0) -> View:
-        """A copy of the present, without the rows that a reader at ``epoch`` and ``cursor`` has already."""
+    def view(self, epoch: str = "", cursor: int = 0, frame_cursor: int | None = None) -> View:
+        """A copy of the present, without the rows that a reader at ``epoch`` and ``cursor`` has already.
+
+        The spectrum and the waterfall are left out unless ``frame_cursor`` says how much of them it has.
+        """
         with self._lock:
             decision, status, occupancy = self._decision, self._status, self._occupancy
             if status and decision and status.run_id != decision.run_id and self._status_s < self._decision_s:
@@ -122,6 +155,7 @@ class Monitor:
             live = decision if state == "running" else None
             fresh = self._cursor - cursor if epoch == self._epoch else self._cursor
             counters = islice(status.counters.items(), MAX_WORDS) if status else ()
+            waterfall = None if frame_cursor is None else self._waterfall
             return View(
                 state=state,
                 fault=status.fault[:500] if status and status.fault else None,
@@ -141,6 +175,12 @@ class Monitor:
                 now=self._rows[-1] if live else "",
                 tests=live.tests[:MAX_CHANNELS] if live else [],
                 flags=_words(live.flags) if live else [],
+                sensitivity=dict(islice(status.sensitivity.items(), MAX_WORDS)) if status else {},
+                reasons=self._waterfall.reasons if live and self._waterfall else "",
+                traces=waterfall.traces if waterfall else [],
+                is_over_noise=bool(waterfall and waterfall.is_over_noise),
+                frames=waterfall.since((frame_cursor or 0) if epoch == self._epoch else 0) if waterfall else [],
+                frame_cursor=waterfall.count if waterfall else 0,
                 sensors=status.sensors[:MAX_CHANNELS] if status else [],
             )
 

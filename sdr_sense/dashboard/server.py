@@ -18,11 +18,11 @@ from sdr_sense.dashboard.monitor import Monitor
 from sdr_sense.errors import InputError
 from sdr_sense.stream.keys import is_loopback
 
+_SCRIPTS = "page", "panels", "axis", "charts", "waterfall", "words"
 _FILES = {
     "/": ("index.html", "text/html"),
     "/style.css": ("style.css", "text/css"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/charts.js": ("charts.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
 _HEADERS = {
     "Content-Security-Policy": (
@@ -72,13 +72,14 @@ class _Handler(BaseHTTPRequestHandler):
             host = urlsplit(f"//{self.headers.get('Host', '')}").hostname or ""
             query = parse_qs(url.query)
             cursor = int(query.get("cursor", ["0"])[0])
+            frame_cursor = int(query["frames"][0]) if "frames" in query else None
         except ValueError:
             self.send_error(HTTPStatus.BAD_REQUEST)
             return
         if self.server.on_loopback and not is_loopback(host):  # another site's name may resolve to this machine
             self.send_error(HTTPStatus.FORBIDDEN, "Open the dashboard as localhost or by its loopback address")
         elif url.path == "/state":
-            view = self.server.monitor.view(query.get("epoch", [""])[0], cursor)
+            view = self.server.monitor.view(query.get("epoch", [""])[0], cursor, frame_cursor)
             grid = view.grid.as_table() if view.grid else None
             self._send(msgspec.json.encode(vars(view) | {"grid": grid}), "application/json")
         elif url.path == "/metrics":

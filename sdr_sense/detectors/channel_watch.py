@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from sdr_sense.detectors.watch import Alarm, Watch
+from sdr_sense.detectors.watch import BUSY, HIGHEST, LEVEL, LONGEST, UNHEARD, Alarm, Watch
 from sdr_sense.jit import Bools, Floats, Ints, Samples
+from sdr_sense.model.activity import Activity
 from sdr_sense.model.parts import Parts
 
 
@@ -14,6 +15,7 @@ class ChannelWatch:
         self._parts = parts
         self._watch = Watch(rate_hz, parts.offsets_hz, parts.widths_hz, snr[parts.owners], interval_s, clip_level)
         self._holds = self._watch.holds
+        self._ticks_taken, self._bursts_taken = 0, np.zeros(len(parts.owners))
         self.step, self.overlap, self.tick_s = self._watch.step, self._watch.overlap, self._watch.tick_s
         self.weakest_snr = parts.highest(self._watch.weakest_snr)
         """What a steady signal needs to be heard."""
@@ -39,6 +41,28 @@ class ChannelWatch:
     def arrivals(self) -> Ints:
         """A user who fills a channel arrives in all of its parts, and counts once."""
         return self._parts.highest(self._holds.arrivals).copy()
+
+    @property
+    def bursts(self) -> int:
+        """How many have begun so far, in all parts together."""
+        return int(self._holds.bursts.sum())
+
+    def take_activity(self) -> Activity:
+        """Since the last call. A channel has the figures of its busiest part."""
+        tally, highest, bursts = self._watch.tally, self._parts.highest, self._holds.bursts.astype(np.float64)
+        heard_s = self.tick_s * (self._watch.ticks - self._ticks_taken - highest(tally[UNHEARD]))
+        activity = Activity(
+            heard_s=heard_s,
+            known_s=heard_s,
+            busy_s=self.tick_s * highest(tally[BUSY]),
+            bursts=highest(bursts - self._bursts_taken),
+            level_s=self.tick_s * highest(tally[LEVEL]),
+            longest_s=self.tick_s * highest(tally[LONGEST]),
+            highest=highest(tally[HIGHEST]).copy(),
+        )
+        tally[:] = 0
+        self._ticks_taken, self._bursts_taken = self._watch.ticks, bursts
+        return activity
 
     def set_floor(self, floor: Floats | None) -> None:
         """Each part's noise density, or None while it is not known."""

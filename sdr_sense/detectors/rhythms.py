@@ -82,7 +82,7 @@ class Rhythms:
         def is_trusted(test: Heard) -> bool:
             if test.channels[0] in sending:
                 return False
-            if self._is_quiet(test):
+            if self.is_quiet(test):
                 return True
             beside = {j for i in test.channels for j in neighbours[i] if j in sending}
             leak = anywhere + OWN_ADJACENT * sum(own.get(j, math.inf) for j in beside)
@@ -93,7 +93,7 @@ class Rhythms:
     def learn(self, tests: Sequence[Heard], later: Sequence[Heard], withheld: Collection[int]) -> None:
         """Take in the tests behind a decision and those after it. ``withheld`` were idle but kept quiet."""
         everything = [*tests, *later]
-        verdicts = [(test, self._is_quiet(test)) for test in everything]
+        verdicts = [(test, self.is_quiet(test)) for test in everything]
         loud_tests = [test for test, is_quiet in verdicts if not is_quiet and self.is_loud(test)]
         loud_alone = {test.channels[0] for test in loud_tests if len(test.channels) == 1}
         quiet = {channel for test, is_quiet in verdicts if is_quiet for channel in test.channels}
@@ -143,7 +143,7 @@ class Rhythms:
                 heard_s[[channel for channel in test.channels if channel in withheld]] += self._dwell_s
             self._within.add(shares * (heard_s > 0), heard_s)
 
-    def _is_quiet(self, test: Heard) -> bool:
+    def is_quiet(self, test: Heard) -> bool:
         return test.energy < self._midpoint(self._noise_of(test))
 
     def _noise_of(self, test: Heard) -> float:

@@ -18,6 +18,8 @@ from sdr_sense.jit import Bools, Floats, Ints, Samples, Singles, fast_kernel
 
 LARGEST_SIZE = 1 << 17
 SIGNAL, CLIPPED, INVALID, DROPOUT = range(4)
+UNHEARD, BUSY, LEVEL, LONGEST, HIGHEST = range(5)
+"""The rows of a tally."""
 REASON_NAMES = "signal", "clipped", "invalid", "dropout"
 
 _BINS = 12  # to a channel at least, so that a neighbour 40 dB up that fills 80% of its channel does not leak in
@@ -71,6 +73,8 @@ class _Looks(NamedTuple):
     """The channels that the MAC has claimed at this tick."""
     before: Singles
     """The peaks of the last tick that had claims."""
+    tally: Floats
+    """The watch's own."""
     closeness: Floats
     """For each channel, 1 / d^2 for those up to ``_CLICK_REACH`` places before and after it."""
     clip_level: np.float32
@@ -100,6 +104,8 @@ class Watch:
         short = np.maximum(_SHORT_OVER_LONG * long, _noise_limit(self._powers.independent_samples))
         self.weakest_snr: Floats = long - 1
         """What a steady signal needs to be heard."""
+        self.tally = np.zeros((HIGHEST + 1, channels))
+        """What was heard, in ticks and in units of the noise. Whoever reads it clears it."""
         self._looks = _Looks(
             segments=segments,
             scale=np.zeros(channels, np.float32),
@@ -112,12 +118,13 @@ class Watch:
             peak=np.empty(channels, np.float32),
             own=np.zeros(channels, np.bool_),
             before=np.ones(channels, np.float32),
+            tally=self.tally,
             closeness=_closeness(offsets_hz, widths_hz),
             clip_level=np.float32(clip_level),
         )
         self.holds = Holds.new(channels, self.step, self.tick_s, ticks)
         self._events = np.empty((channels, 3), np.int64)
-        self._ticks = 0
+        self.ticks = 0
         nothing = np.zeros(0, np.complex64), np.empty((0, channels, LANES), np.float32)
         self._scan(*nothing, 0, 0, np.empty((0, 3), np.int64), np.zeros(channels, np.bool_))  # compile now
         self._powers.powers(np.zeros(size, np.complex64), 1)
@@ -135,14 +142,14 @@ class Watch:
         ticks = max(0, len(samples) - self.overlap) // self.step
         powers = self._powers.powers(samples, ticks * self._looks.segments)
         count = self._scan(samples, powers, ticks, first, claims, granted)
-        self._ticks += ticks
+        self.ticks += ticks
         alarms: dict[tuple[int, int], list[int]] = {}
         for sample, channel, reason in self._events[:count].tolist():
             alarms.setdefault((sample, reason), []).append(channel)
         return [Alarm(sample, channels, REASON_NAMES[reason]) for (sample, reason), channels in alarms.items()]
 
     def _scan(self, samples: Samples, powers: Singles, ticks: int, first: int, claims: Ints, granted: Bools) -> int:
-        timing = first, self.step, self.overlap, self._ticks, ticks
+        timing = first, self.step, self.overlap, self.ticks, ticks
         return _scan(samples.view(np.float32), powers, timing, self._looks, self.holds, claims, granted, self._events)
 
 
@@ -200,6 +207,8 @@ def _scan(
             trouble = INVALID
         elif _clips(x[2 * (tick * step + overlap) : 2 * ((tick + 1) * step + overlap)], looks.clip_level):
             if sending:  # the MAC's own doing: nothing can be heard, and nothing is learned
+                for c in range(channels):
+                    looks.tally[UNHEARD, c] += not own[c]
                 continue
             trouble = CLIPPED
         if trouble != INVALID:
@@ -220,6 +229,7 @@ def _scan(
                     if quiet[c] > holds.flicker:
                         note_burst(holds, c, end, _is_splatter(peak, holds, c, end))
                     quiet[c], holds.heard[c] = 0, end
+                    _count_loud_tick(looks, c, (end - holds.began[c]) / step + 1)
                     if granted[c]:
                         granted[c], events[count, 0], events[count, 1], events[count, 2] = False, end, c, SIGNAL
                         count += 1
@@ -230,6 +240,17 @@ def _scan(
                 granted[c], events[count, 0], events[count, 1], events[count, 2] = False, end, c, trouble
                 count += 1
     return count
+
+
+@fast_kernel
+def _count_loud_tick(looks: _Looks, channel: int, burst_ticks: float) -> None:
+    """The long look stays loud for a while after a burst, so a tick counts only if it is itself halfway there."""
+    tally, level = looks.tally, looks.mean[channel]
+    if 2 * level > 1 + looks.long[channel] / len(looks.history):
+        tally[BUSY, channel] += 1
+        tally[LEVEL, channel] += level
+        tally[LONGEST, channel] = max(tally[LONGEST, channel], burst_ticks)
+        tally[HIGHEST, channel] = max(tally[HIGHEST, channel], level)
 
 
 @fast_kernel
@@ -282,6 +303,7 @@ def _allow_for_claims(claims: Ints, start: int, end: int, looks: _Looks) -> bool
     for c in range(len(own)):
         if own[c]:
             mean[c] = peak[c] = 1
+            looks.tally[UNHEARD, c] += 1
     return bool(dominates)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from sdr_sense.detectors.least_hold import LeastHold
 from sdr_sense.detectors.rhythms import Heard, Rhythms
+from sdr_sense.detectors.sampled import SampledActivity
 from sdr_sense.detectors.watch import Alarm
 from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Decider
@@ -15,6 +16,7 @@ from sdr_sense.engine.stored import stored_follow_up
 from sdr_sense.frontends.base import FrontEnd
 from sdr_sense.frontends.listening import Period
 from sdr_sense.jit import Bools, Floats
+from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Notes
 from sdr_sense.policies.follow_up import plan_follow_up
 from sdr_sense.policies.policy import Groups
@@ -42,6 +44,10 @@ class Following:
         self._slot_s = interval_s / front.slots + front.round_slots * interval_s / front.slots
         self._rhythms = Rhythms(decider.problem, front.dwell_s, interval_s)
         self._withheld: Groups = []
+        self._sampled = SampledActivity(
+            self._rhythms, (front.noise + front.receiver_noise).tolist(), front.dwell_s, interval_s
+        )
+        self._heard: list[Heard] = []
         session = self._radio.session
         self._is_deaf = session is not None and session.spans_only and session.version == 1  # nothing was stored
         # Where only spans are recorded, a replay can follow tests that were cut short for want of time.
@@ -74,10 +80,15 @@ class Following:
         sending = self._front.plan.with_overlaps([*decision.idle, *claimed])
         heard = [] if "fault" in decision.flags or self._is_deaf else self._listen(decision, tests, sending)
         later = self._rhythms.without_own(heard, sending, self._front.plan.neighbours)
+        self._heard = [*tests, *later]
         self._rhythms.learn(tests, later, {channel for channels in self._withheld for channel in channels})
         self._decider.absorb(_first_of_each_alone(later, tests))
         self._claims.forget_before(end)
         return iter(())
+
+    def take_activity(self) -> Activity:
+        heard, self._heard = self._heard, []
+        return self._sampled.of_interval(heard)
 
     def take_notes(self) -> Notes:
         return Notes(claims=self._claims.take_applied())

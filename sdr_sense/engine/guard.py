@@ -5,6 +5,7 @@ from typing import Protocol
 
 from sdr_sense.detectors.watch import Alarm
 from sdr_sense.jit import Bools, Floats
+from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Notes
 from sdr_sense.stream.messages import Decision
 
@@ -24,6 +25,9 @@ class Guard(Protocol):
 
     def protect(self, decision: Decision) -> Iterator[Alarm]:
         """Use the rest of the interval."""
+
+    def take_activity(self) -> Activity:
+        """What it heard in the interval that has just ended."""
 
     def take_notes(self) -> Notes:
         """What a recording needs to know, since the last call."""

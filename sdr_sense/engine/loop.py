@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from sdr_sense.engine import gate
+from sdr_sense.engine.announcement import announce, settings_in_force
 from sdr_sense.engine.assembly import (
     build_checks,
     build_decider,
@@ -24,14 +25,15 @@ from sdr_sense.engine.assembly import (
 from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.decisions import Letterhead
 from sdr_sense.engine.gate import Vetoes
+from sdr_sense.engine.observers import SpectrumFeed, open_history
 from sdr_sense.engine.sinks import EventLog
 from sdr_sense.errors import RadioFault, Stopped
 from sdr_sense.frontends.listening import Measurement, Period
+from sdr_sense.history.writer import default_period_s
 from sdr_sense.jit import Floats
 from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.opening import Source
 from sdr_sense.radios.recorded import Recorded
-from sdr_sense.settings.units import format_hz, format_s
 from sdr_sense.stream.messages import Decision, Message, Withdrawal
 from sdr_sense.stream.publisher import Publisher
 
@@ -50,6 +52,7 @@ class Engine:
 
     def __init__(self, source: Source) -> None:
         self.counters: Counter[str] = Counter(intervals=0, tests=0, idle=0, late=0, skipped=0)
+        self._spectra: SpectrumFeed | None = None
         settings, clock = source.settings, source.radio.clock
         with ExitStack() as resources:
             resources.callback(source.radio.close)
@@ -69,6 +72,10 @@ class Engine:
                 events = EventLog(settings.run.events, not clock.paced, clock.should_stop)
                 logs.callback(events.close)
                 self._sinks.append(events)
+            if (history := open_history(self.source)) is not None:
+                logs.callback(history.close)
+                self._sinks.append(history)
+            self._history = history
             self.front_end = build_front_end(self.source)
             survey = starting_survey(self.front_end)
             self.front_end.prime(survey)
@@ -97,9 +104,14 @@ class Engine:
     def messages(self) -> Iterator[Message]:
         """Run until the input or the intervals end, or a stop is asked for. Each message is out when yielded."""
         radio, limit = self._radio, self.intervals
+        if self._publisher.is_publishing:
+            self._spectra = SpectrumFeed(self.front_end, self._publisher)
         self._publisher.wait_for_joiners()
         self._publisher.report("running")
         radio.start(lambda hang: self._publisher.report("fault", hang))
+        if self._history is not None:
+            period_s = self.source.settings.run.history_period_s or default_period_s(self.source.interval_s, limit)
+            self._history.start(period_s, time.time() - (radio.clock.now_s() if radio.clock.aligned else 0.0))
         seq = -1
         with suppress(Stopped):
             while self.counters["intervals"] < limit and (following := radio.next_interval(seq)) is not None:
@@ -114,6 +126,12 @@ class Engine:
                     if self.counters["intervals"] >= limit or seq + 1 >= self._intervals_in_duration:
                         raise radio.fault
                     radio.recover()
+        if self._spectra is not None:
+            self._spectra.flush()
+
+    def publish_locally(self) -> str:
+        """Before the run starts, open one more endpoint for a program on this machine."""
+        return self._publisher.publish_locally()
 
     def decisions(self) -> Iterator[Decision]:
         """``messages`` without the withdrawals."""
@@ -136,6 +154,10 @@ class Engine:
             notes.first_interval = self._radio.first_interval
         with self._noting_faults():
             self._radio.finish(seq, decision.flags, notes)
+        if self._history is not None:
+            self._history.end_interval(self._guard.take_activity())
+        if self._spectra is not None:
+            self._spectra.end_interval(decision)
 
     def _sense(self, seq: int) -> tuple[Outcome, Decision]:
         radio, start_s = self._radio, seq * self.source.interval_s
@@ -246,34 +268,13 @@ class Engine:
         )
 
     def _announce(self) -> None:
-        settings, plan, radio, front_end = self.source.settings, self.source.plan, self._radio, self.front_end
-        in_force = msgspec.to_builtins(settings)
-        in_force["radio"] |= {"sample_rate_hz": radio.sample_rate_hz, "gain_db": radio.gain_db}
-        in_force["sensing"] |= {"slots": front_end.slots, "max_group": front_end.max_group}
-        in_force["stream"]["claims"] = self._publisher.claims_endpoint or settings.stream.claims
-        in_force["sensing"]["watch"] = front_end.unwatched is None
-        if self._checks is not None:
-            in_force["detect"]["recheck_s"] = self._checks.recheck_s
-            self._publisher.sensitivity = self._checks.sensitivities()
-            _log.info(self._checks.describe())
-        if front_end.partly_heard:
-            _log.warning("The radio hears only a part of a channel. A narrow signal in the rest of it goes unheard.")
-        self._publisher.settings = in_force
-        if front_end.costs.overhead_s:
-            hopping = f", hopping over {len(front_end.windows)} windows" if len(front_end.windows) > 1 else ""
-            gain = "" if radio.identity is None else f" with a gain of {radio.gain_db:g} dB"
-            _log.info(
-                f"The radio runs at {format_hz(radio.sample_rate_hz)}{gain}{hopping}. "
-                f"Settling and transfer take {format_s(front_end.costs.overhead_s)} a block."
-            )
-        endpoint = self._publisher.endpoint
-        _log.info(
-            f"Sensing {plan.describe()} on {settings.radio.device} with {settings.sensing.front_end} and "
-            f"{settings.sensing.policy}: {front_end.slots} slots in {format_s(self.source.interval_s)}, "
-            f"{front_end.samples_per_test:.0f} samples a test. "
-            + ("Watching every sample. " if front_end.unwatched is None else "")
-            + ("Not publishing." if endpoint is None else f"Publishing on {endpoint}.")
-        )
+        checks, publisher = self._checks, self._publisher
+        if checks is not None:
+            publisher.sensitivity = checks.sensitivities()
+            _log.info(checks.describe())
+        recheck_s = None if checks is None else checks.recheck_s
+        publisher.settings = settings_in_force(self.source, self.front_end, publisher.claims_endpoint, recheck_s)
+        announce(self.source, self.front_end, publisher.endpoint)
 
     def _report_failure(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         if isinstance(error, Exception) and not isinstance(error, Stopped | BrokenPipeError):

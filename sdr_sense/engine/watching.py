@@ -13,7 +13,8 @@ from sdr_sense.detectors.watch import Alarm
 from sdr_sense.engine.claims import Claims
 from sdr_sense.errors import RadioFault
 from sdr_sense.frontends.windowed import Windowed
-from sdr_sense.jit import Bools, Floats
+from sdr_sense.jit import Bools, Floats, Samples
+from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Gap, Notes
 from sdr_sense.policies.quiet_periods import QuietPeriods
 from sdr_sense.stream.messages import Decision
@@ -52,6 +53,7 @@ class Watching:
         self._tested = 0
         """Where the samples of the latest tests end."""
         self._gaps: list[Gap] = []
+        self._bursts_shown = 0
 
     @property
     def rates_hz(self) -> Floats:
@@ -101,6 +103,9 @@ class Watching:
         self._claimed_since_quiet |= bool(claimed.any())
         self._claims.forget_before(self._position)
 
+    def take_activity(self) -> Activity:
+        return self._watch.take_activity()
+
     def take_notes(self) -> Notes:
         gaps, self._gaps = self._gaps, []
         return Notes(gaps=gaps, claims=self._claims.take_applied())
@@ -131,15 +136,25 @@ class Watching:
             radio.wait_until((first + len(block.samples)) / rate_hz)
             if block.flags:
                 yield from self._alarm(examined, block.flags[0])
+                self._show(None)
             else:
                 claims = self._claims.current(examined)
                 honoured = claims[:0] if self._is_quiet_period else claims  # or a long claim could hide a user
                 yield from watch.scan(block.samples, first, honoured, self._granted)
+                self._show(block.samples[: count - watch.overlap])
             self._position += count - watch.overlap if len(block.samples) == count else len(block.samples)
+
+    def _show(self, samples: Samples | None) -> None:
+        """Hand the display what was examined, or None for a gap."""
+        if self._front.display is not None:
+            bursts = self._watch.bursts
+            self._front.display.follow(samples, has_new_burst=bursts > self._bursts_shown)
+            self._bursts_shown = bursts
 
     def _skip(self, first: int, end: int) -> Iterator[Alarm]:
         self._gaps.append(Gap(first, end))
         self._position = end
+        self._show(None)
         return self._alarm(first, "gap")
 
     def _alarm(self, sample: int, reason: str) -> Iterator[Alarm]:

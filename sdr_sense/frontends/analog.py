@@ -17,6 +17,7 @@ from sdr_sense.dsp.fold import Fold
 from sdr_sense.dsp.tones import ToneSynth
 from sdr_sense.errors import InputError, RadioFault, RunError
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief, FrontEnd
+from sdr_sense.frontends.display import ChannelDisplay
 from sdr_sense.frontends.listening import Listener, look
 from sdr_sense.frontends.tuning import tune
 from sdr_sense.jit import Floats, Ints, Samples
@@ -105,6 +106,7 @@ class Analog(FrontEnd):
         self._unit, self._own = 1.0, 0.0
         self._objection: str | None = None
         self._was_in_doubt = False
+        self._display: ChannelDisplay | None = None
         self._gain = FloorTracker(
             1, self.samples_per_test, _GAIN_LOOKS, self.min_snr, lambda gain, _: gain, self._rules.patience, 16
         )
@@ -165,6 +167,15 @@ class Analog(FrontEnd):
             self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), calibrated=np.ones(1))
         self._send(np.arange(min(2, self.plan.channels)))  # compile now
 
+    def start_display(self) -> ChannelDisplay:
+        self._display = ChannelDisplay(self.plan)
+        return self._display
+
+    def floors(self) -> list[Floats | None]:
+        """At the mixer's output, with one tone."""
+        gain = self._gain.floor
+        return [None if gain is None else (self.noise + self.receiver_noise) * self._unit * float(gain[0])]
+
     def tests_in(self, spans: Sequence[Span], wished: Groups) -> Groups:
         """The groups whose tones played."""
         tones = (span.tones or "" for span in spans[: max(1, len(wished))])
@@ -188,6 +199,8 @@ class Analog(FrontEnd):
                 listener.doubts.add("dropout")  # a loose cable must not look like an empty band
                 continue
             energies[k] = energy / gain
+            if self._display is not None and (len(group) == 1 or energies[k] < noise + self.min_snr / 3):
+                self._display.add(group, energies[k] / noise)
             if not listener.learn:
                 continue
             if trusted[k] or not any(trusted):

@@ -13,6 +13,7 @@ from sdr_sense.detectors.elsewhere import places_hz
 from sdr_sense.detectors.floor import REFIT_INTERVALS, FloorRules
 from sdr_sense.dsp.fold import SPAN
 from sdr_sense.errors import InputError, RadioFault
+from sdr_sense.frontends.display import Display
 from sdr_sense.frontends.listening import Listener, Measurement, Period
 from sdr_sense.frontends.scout import Scout
 from sdr_sense.jit import Floats
@@ -145,6 +146,14 @@ class FrontEnd(ABC):
     @abstractmethod
     def tests_in(self, spans: Sequence[Span], wished: Groups) -> Groups:
         """The next tests that some stored spans can serve, as near to those wished for as may be."""
+
+    @abstractmethod
+    def start_display(self) -> Display:
+        """From now on, gather the spectrum."""
+
+    @abstractmethod
+    def floors(self) -> list[Floats | None]:
+        """For the display: the noise of each window's parts, or None while it is not known."""
 
     @abstractmethod
     def _energies(self, groups: Groups, listener: Listener) -> Floats: ...
@@ -299,7 +308,7 @@ class FrontEnd(ABC):
         dwell_s = max(sensing.min_dwell_s or _DEFAULT_DWELL_S, 40 / self.resolution_hz)
         needed_s = slots * (self.costs.overhead_s + self.costs.stretch * dwell_s)
         return InputError(
-            f"an interval of {format_s(self._brief.interval_s)} has no room for {slots} slots: each needs "
+            f"an interval of {format_s(self._brief.interval_s)} has no room for {slots} tests: each needs "
             f"{format_s(dwell_s)} of samples and {format_s(self.costs.overhead_s)} for the radio. "
             f"Give --interval {format_s(1.5 * needed_s).replace(' ', '')} or more"
         )

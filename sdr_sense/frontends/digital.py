@@ -30,8 +30,7 @@ class Digital(Windowed):
         self.slots = self._choose_slots(self._outputs_in, self._takes_blocks_of)
         dwell_s = self._dwell_s(self.slots)
         self._fold = self._fold_for(dwell_s)
-        self._welch = self._welch_for(self._fold)
-        self._track_floors(self._welch)
+        self._track_floors(self._welch_for(self._fold))
         self.round_slots = self.costs.overhead_s / (self.costs.stretch * dwell_s)
         self.samples_per_test = self._fold.independent_samples
         self._dip: float | None = None

@@ -48,8 +48,7 @@ class Filterbank(Windowed):
                 f"An interval has time for at most {self.slots // 2} of {len(self.windows)} windows, so the least "
                 f"promising stay unknown. To visit all, try --interval {format_s(needed_s).replace(' ', '')}."
             )
-        self._welch = welch_for(self._dwell_s(self.slots))
-        self._track_floors(self._welch)
+        self._track_floors(welch_for(self._dwell_s(self.slots)))
         self.samples_per_test = self._welch.independent_samples(width_hz)
         self._edges = [self._welch.channel_edges(parts.offsets_hz, parts.widths_hz) for parts in self.parts]
         self._window_of = np.empty(self.plan.channels, np.int64)

@@ -11,6 +11,7 @@ from sdr_sense.detectors.floor import NEAR_S, WindowFloor
 from sdr_sense.dsp.filterbank import Welch
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.frontends.base import Brief, FrontEnd
+from sdr_sense.frontends.display import WindowDisplay
 from sdr_sense.frontends.listening import Listener, examination_blocks, look, survey_looks
 from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.jit import Floats, Samples
@@ -53,6 +54,7 @@ class Windowed(FrontEnd):
             self.unwatched = "the band takes several tunings" if self.isolated_tests else radio.keep_streaming()
         if self.unwatched is None:
             self.costs = Costs()
+        self.display: WindowDisplay | None = None
         self._floors: list[WindowFloor] = []
         self._caps = np.ones(len(self.windows))
         self._objections: list[str | None] = [None] * len(self.windows)
@@ -70,6 +72,13 @@ class Windowed(FrontEnd):
         """The noise density in each part of a window, or None while it is not known."""
         floors = self._floors[index].parts
         return floors if floors is None or self._caps[index] == 1 else floors * self._caps[index]
+
+    def floors(self) -> list[Floats | None]:
+        return [self.part_floors(index) for index in range(len(self.windows))]
+
+    def start_display(self) -> WindowDisplay:
+        self.display = WindowDisplay(self.plan, self.windows, self.parts, self._welch)
+        return self.display
 
     def survey(self) -> Survey:
         levels, findings = [], []
@@ -112,6 +121,7 @@ class Windowed(FrontEnd):
         return any(floor.tracker.has_moved for floor in self._floors)
 
     def _track_floors(self, welch: Welch) -> None:
+        self._welch = welch
         for window, parts in zip(self.windows, self.parts, strict=True):
             calibrated = None if self.effective is None else self.effective.heard[window.channels][parts.owners]
             self._floors.append(WindowFloor(welch, parts, self.resolution_hz, self._rules, calibrated))
@@ -124,6 +134,8 @@ class Windowed(FrontEnd):
 
     def _observe(self, index: int, samples: Samples, spectrum: Floats, listener: Listener) -> float:
         """The factor by which a window's floor lies lower right now."""
+        if self.display is not None:
+            self.display.add(index, spectrum)
         if not listener.learn:
             return float(self._caps[index])
         floor, expected = self._floors[index], float(self._caps[index])

@@ -9,7 +9,7 @@ import numpy as np
 
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats
-from sdr_sense.settings.units import format_hz, format_range_hz
+from sdr_sense.settings.units import format_count, format_hz, format_range_hz
 
 _ROUNDING = 1e-6  # of a channel's width: edges this close together are one
 
@@ -117,7 +117,7 @@ class ChannelPlan:
         return (self.names[channel] if self.names else "") or str(channel)
 
     def describe(self) -> str:
-        count = f"{self.channels} channel{'s' * (self.channels > 1)}"
+        count = format_count(self.channels, "channel")
         if self.is_even:
             return f"{count} of {format_hz(self.widest_hz)} around {format_hz(self.center_hz)}"
         return f"{count} from {format_range_hz(self.lows_hz.min(), self.highs_hz.max())}"

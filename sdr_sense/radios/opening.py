@@ -20,7 +20,7 @@ from sdr_sense.radios.live.base import LiveRadio
 from sdr_sense.radios.live.pluto import PlutoRadio
 from sdr_sense.radios.live.soapy import SoapyRadio, keys_of
 from sdr_sense.radios.pipe import PipeClock, PipeRadio, read_blocks
-from sdr_sense.radios.replay import RecordingRadio, SpanRadio
+from sdr_sense.radios.replay import LoopedRadio, RecordingRadio, SpanRadio
 from sdr_sense.radios.sim.radio import SimRadio
 from sdr_sense.radios.sim.rig import Rig
 from sdr_sense.radios.sim.scene import band_scene
@@ -35,6 +35,7 @@ from sdr_sense.settings.units import format_hz, format_s
 
 _LIVE_RADIOS: dict[str, type[PlutoRadio | SoapyRadio]] = {"pluto": PlutoRadio, "soapy": SoapyRadio}
 _SPIN_INTERVAL_S = 0.005  # by default, shorter intervals are waited for awake
+_FEWEST_LOOPED = 4096
 _STDIN = 0
 _log = logging.getLogger(__name__)
 
@@ -59,6 +60,8 @@ def open_source(
 ) -> Source:
     """Open the radio, or take ``samples`` in its place. A live radio with no band gets the fallback centre."""
     settings = load_settings(layers)
+    if settings.run.loop and (samples is not None or not _is_file(settings.radio.device)):
+        raise InputError("only a recording in a file can be looped; leave --loop out")
     if samples is not None:
         return _open_samples(samples, settings, should_stop)
     match _split(settings.radio.device):
@@ -99,7 +102,7 @@ def describe_libraries(device: str) -> str:
 def from_any_folder(device: str) -> str:
     """The same radio, with a recording's path made absolute."""
     kind, address = _split(device)
-    if kind in ("sim", "-", *_LIVE_RADIOS) or (kind, address) == ("file", "-"):
+    if not _is_file(device):
         return device
     format, path = split_prefix(address if kind == "file" else device)
     return f"file:{format + ':' if format else ''}{os.path.abspath(path)}"
@@ -110,6 +113,11 @@ def stored_settings(settings: Settings) -> dict[str, Table]:
     tables = msgspec.to_builtins(settings)
     shaping = {name: tables[name] for name in ("band", "sensing", "detect", "noise", "analog")}
     return shaping | {"run": {"seed": settings.run.seed}}
+
+
+def _is_file(device: str) -> bool:
+    kind, address = _split(device)
+    return kind not in ("sim", "-", *_LIVE_RADIOS) and (kind, address) != ("file", "-")
 
 
 def _split(device: str) -> tuple[str, str]:
@@ -174,12 +182,18 @@ def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_st
             settings = load_settings([_shaping(session), *layers])
         radio: Radio
         if session is not None and session.spans_only:
+            if settings.run.loop:
+                raise InputError(f"{path} holds only the spans that its run sensed, so it cannot be looped")
             _require_same_settings(settings, session, path)
             radio = SpanRadio(recording, session, spans)
         else:
-            radio = RecordingRadio(recording, _tuned_hz(recording, settings), session)
+            radio = (LoopedRadio if settings.run.loop else RecordingRadio)(
+                recording, _tuned_hz(recording, settings), session
+            )
         is_stated = radio.center_hz == recording.center_hz or settings.radio.tuned_hz is not None
         source = _open_fixed(radio, recording.real_valued, settings, should_stop, is_stated)
+        if settings.run.loop and recording.sample_count < _FEWEST_LOOPED:
+            raise InputError(f"{recording.path} is too short to loop: that takes {_FEWEST_LOOPED:,} samples")
         if radio.whole_intervals() < 1:
             raise InputError(
                 f"{recording.path} lasts {format_s(radio.traits.duration_s)}, which is too short for one interval of "

@@ -4,6 +4,7 @@ import bisect
 import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -71,6 +72,28 @@ class RecordingRadio(Radio):
 
     def close(self) -> None:
         self._recording.close()
+
+
+class LoopedRadio(RecordingRadio):
+    """A recording that starts again at its end. What its run noted of gaps and claims holds for one pass only, so
+    none of that is used."""
+
+    def __init__(self, recording: Recording, center_hz: float, session: Session | None = None) -> None:
+        super().__init__(recording, center_hz, session)
+        self._length_s, self.traits = self.traits.duration_s, replace(self.traits, duration_s=math.inf)
+        self.session, self._gaps, self._resumed = None, [], {}
+
+    def preview_s(self) -> float:
+        return self._length_s
+
+    def follow(self, count: int, first: int) -> Block:
+        length, pieces, done = self._recording.sample_count, [], 0
+        while done < count:
+            start = (first + done) % length
+            pieces.append(super().follow(min(count - done, length - start), start))
+            done += len(pieces[-1].samples)
+        flags = tuple({flag for piece in pieces for flag in piece.flags})
+        return Block(np.concatenate([piece.samples for piece in pieces]), first / self.sample_rate_hz, flags)
 
 
 class SpanRadio(Radio):

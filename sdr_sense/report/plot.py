@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdr_sense.plotting import COLOURS, save_png, short_label
-from sdr_sense.report.axis import channel_columns
+from sdr_sense.report.axis import channel_columns, name_columns
+from sdr_sense.settings.units import format_count
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Occupancy
 
 _MAX_PANELS = 8
-_MAX_NAMED_CHANNELS = 64
+_MAX_PARTED_CHANNELS = 64
 _LAYERS = (
     (BUSY, "busy, tested alone", "#8c3500"),
     (BUSY_GROUP, "in a busy group: may be idle", COLOURS[1]),
@@ -55,12 +56,9 @@ def _draw(axes: Axes, band: Occupancy, number: int) -> None:
     axes.step(edges, withdrawn, where="post", color="black", linestyle=":", label="idle, then withdrawn")
     axes.margins(x=0)
     axes.set(ylim=(0, 102), ylabel="Share of intervals (%)")
-    title = f"Band {number}, {short_label(grid.sensor_id)}: {grid.channels:,} channels, {band.intervals:,} intervals"
+    counts = f"{format_count(grid.channels, 'channel')}, {format_count(band.intervals, 'interval')}"
+    title = f"Band {number}, {short_label(grid.sensor_id)}: {counts}"
     axes.set_title(title, loc="left", parse_math=False)
-    if grid.channels <= _MAX_NAMED_CHANNELS:
+    if grid.channels <= _MAX_PARTED_CHANNELS:
         axes.vlines(edges[1:-1], 0, 100, color="white", linewidth=0.6)
-        if grid.names:
-            middles = (edges[:-1] + edges[1:]) / 2
-            names = [short_label(grid.name(channel)) for channel in range(grid.channels)]
-            rotation = 0 if max(map(len, names)) * grid.channels < 100 else 90
-            axes.secondary_xaxis("top").set_xticks(middles, names, rotation=rotation, parse_math=False)
+    name_columns(axes, grid, edges, room=100)

@@ -162,6 +162,9 @@ class RunSettings(Section, frozen=True):
     align: bool = False
     record: Text | None = None
     events: Text | None = None
+    history: Text | None = None
+    history_period_s: Annotated[float, Meta(ge=1e-3, le=86400)] | None = None
+    loop: bool = False
 
 
 class Settings(Section, frozen=True):

@@ -107,6 +107,10 @@ def format_s(seconds: float) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.3g} us"
 
 
+def format_count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def from_db(decibels: float) -> float:
     """A power ratio."""
     return math.pow(10, decibels / 10)

@@ -7,6 +7,7 @@ import msgspec
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
 DECISION_TOPIC = b"decision"
 PLAN_DECISION_TOPIC = b"plan-decision"
+SPECTRUM_TOPIC = b"spectrum"
 STATUS_TOPIC = b"status"
 WITHDRAW_TOPIC = b"withdraw"
 MAX_MESSAGE_BYTES = 4 * 2**20
@@ -112,6 +113,31 @@ def topic_of(message: Message) -> bytes:
     return DECISION_TOPIC if message.version == 1 else PLAN_DECISION_TOPIC
 
 
+class Trace(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """Levels in dB at evenly spaced frequencies. None where nothing was measured."""
+
+    first_hz: float
+    """The first bin's centre."""
+    bin_hz: float
+    power_db: list[float | None]
+    peak_db: list[float | None] = []
+    floor_db: list[float | None]
+
+
+class Spectrum(Trace, frozen=True, kw_only=True, omit_defaults=False):
+    """The whole band, over the intervals since the last such message."""
+
+    version: Literal[1] = 1
+    sensor_id: str = ""
+    run_id: str = ""
+    seq: _Index = 0
+    """Of the last of those intervals."""
+    start_s: float = 0.0
+    end_s: float = 0.0
+    details: list[Trace] = []
+    """Each part of a band whose parts lie far apart, in finer bins."""
+
+
 class Sensitivity(msgspec.Struct, frozen=True, omit_defaults=True):
     """How weak a signal one feature detector has ruled out."""
 
@@ -183,7 +209,7 @@ def parse_frames(frames: list[bytes]) -> Decision | Withdrawal | Status:
 
 def schema() -> dict[str, Any]:
     """The JSON Schema that every message meets."""
-    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status, Claim])
+    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status, Claim, Spectrum])
     definitions["Decision"] |= {
         "if": {"properties": {"version": {"const": 1}}},
         "then": {"required": ["first_center_hz", "channel_width_hz"]},

@@ -15,11 +15,13 @@ from sdr_sense.stream.binding import bind
 from sdr_sense.stream.claims import ClaimInbox
 from sdr_sense.stream.keys import read_public_keys, use_secret_key
 from sdr_sense.stream.messages import (
+    SPECTRUM_TOPIC,
     STATUS_TOPIC,
     Decision,
     Message,
     Sensitivity,
     SensorReport,
+    Spectrum,
     State,
     Status,
     topic_of,
@@ -49,12 +51,13 @@ class Publisher:
         self._state: State = "starting"
         self._fault: str | None = None
         self._lock = threading.Lock()
-        self._socket: zmq.Socket[bytes] | None = None
+        self._sockets: list[zmq.Socket[bytes]] = []
         self._pdu_socket: zmq.Socket[bytes] | None = None
         if settings.allowed_keys and settings.secret_key is None:
             raise InputError("stream.allowed_keys needs stream.secret_key; give --secret-key")
         with ExitStack() as resources:
             context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+            self._context = context
             resources.callback(context.term)
             context.sndhwm, context.linger = min(1000, _QUEUE_BYTES // (500 + 150 * channels)), _LINGER_MS
             context.setsockopt(zmq.MAXMSGSIZE, 4096)  # subscribers only ever send subscriptions and claims
@@ -67,19 +70,19 @@ class Publisher:
                 inbox = _bound(context, zmq.PULL, settings.claims, settings, resources)
                 self.claims, self.claims_endpoint = ClaimInbox(inbox), inbox.getsockopt_string(zmq.LAST_ENDPOINT)
             if settings.publish.lower() != "none":
-                socket = self._socket = _bound(context, zmq.PUB, settings.publish, settings, resources)
-                self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
-                closing = threading.Event()
-                heart = threading.Thread(target=self._beat, args=[closing], name="status", daemon=True)
-                heart.start()
-                resources.callback(heart.join)
-                resources.callback(closing.set)
+                self._sockets.append(_bound(context, zmq.PUB, settings.publish, settings, resources))
+                self.endpoint = self._sockets[0].getsockopt_string(zmq.LAST_ENDPOINT)
+            closing = threading.Event()
+            heart = threading.Thread(target=self._beat, args=[closing], name="status", daemon=True)
+            heart.start()
+            resources.callback(heart.join)
+            resources.callback(closing.set)
             self._resources = resources.pop_all()
         self._bound_s = time.monotonic()
 
     def wait_for_joiners(self) -> None:
         """Give subscribers that were started first the time to connect, so that they get decision 0."""
-        if self._socket is not None or self._pdu_socket is not None:
+        if self._sockets or self._pdu_socket is not None:
             time.sleep(max(0.0, self._bound_s + _JOIN_S - time.monotonic()))
 
     def put(self, message: Message) -> None:
@@ -92,6 +95,23 @@ class Publisher:
         else:  # a flowgraph gets the decision again, less those channels
             self._withdrawn.update(message.channels)
         self._pdu_socket.send(decision_pdu(self._decision, self._withdrawn))
+
+    @property
+    def is_publishing(self) -> bool:
+        return bool(self._sockets)
+
+    def publish_locally(self) -> str:
+        """Also publish on a free port of this machine, without CURVE. Returns its endpoint."""
+        socket = self._context.socket(zmq.PUB)
+        self._resources.callback(self._close_socket, socket)
+        bind(socket, "tcp://127.0.0.1:*", may_be_remote=False)
+        with self._lock:
+            self._sockets.append(socket)
+        self._bound_s = time.monotonic()
+        return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def send_spectrum(self, spectrum: Spectrum) -> None:
+        self._send(SPECTRUM_TOPIC, spectrum)
 
     def report(self, state: State, fault: str | None = None) -> None:
         """Change the state, and publish it at once."""
@@ -106,7 +126,8 @@ class Publisher:
 
     def _beat(self, closing: threading.Event) -> None:
         while not closing.wait(_HEARTBEAT_S):
-            self.send_status()
+            if self._sockets:
+                self.send_status()
 
     def send_status(self) -> None:
         status = Status(
@@ -123,12 +144,18 @@ class Publisher:
         )
         self._send(STATUS_TOPIC, status)
 
-    def _send(self, topic: bytes, message: Message | Status) -> None:
-        if self._socket is not None:
+    def _send(self, topic: bytes, message: Message | Status | Spectrum) -> None:
+        if self._sockets:
             body = msgspec.json.encode(message)
             with self._lock:
-                self._socket.send(topic, zmq.SNDMORE)
-                self._socket.send(body)
+                for socket in self._sockets:
+                    socket.send(topic, zmq.SNDMORE)
+                    socket.send(body)
+
+    def _close_socket(self, socket: zmq.Socket[bytes]) -> None:
+        with self._lock:
+            self._sockets = [other for other in self._sockets if other is not socket]
+            socket.close()
 
 
 class _AllowedKeys:

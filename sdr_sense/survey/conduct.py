@@ -25,7 +25,16 @@ _SLOTS_PER_WINDOW = 3  # tests take at most half of the slots, whose number come
 _SHORTEST_DWELL_S = 5e-4
 _PRIVATELY = {
     "stream": {"publish": "none", "gnuradio": None, "claims": None, "secret_key": None, "allowed_keys": []},
-    "run": {"record": None, "events": None, "intervals": None, "duration_s": None, "pace": False, "align": False},
+    "run": {
+        "record": None,
+        "events": None,
+        "history": None,
+        "loop": False,
+        "intervals": None,
+        "duration_s": None,
+        "pace": False,
+        "align": False,
+    },
 }
 
 Progress = Callable[[str, float], None]

@@ -1,19 +1,17 @@
 """The dashboard, in a real browser and without one."""
 
-import base64
 import json
-import os
-import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from http.client import HTTPConnection
 
 import pytest
 import zmq
+from browser import dashboard, needs_chromium
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 from support import cli, free_endpoint, free_port, running
@@ -22,83 +20,6 @@ from sdr_sense.dashboard.metrics import Metrics
 from sdr_sense.dashboard.monitor import HISTORY_INTERVALS, MAX_WORDS, Monitor
 from sdr_sense.stream.messages import Status, Withdrawal, parse_decision
 from sdr_sense.stream.trust import Health
-
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --remote-debugging-pipe"
-)
-
-
-class Page:
-    """One tab, driven over the DevTools pipe."""
-
-    def __init__(self, process):
-        self.process, self.session, self.errors, self.unread = process, {}, [], b""
-        target = self.call("Target.createTarget", url="about:blank")
-        self.session = self.call("Target.attachToTarget", flatten=True, **target)
-        self.call("Runtime.enable")
-
-    def call(self, method, **params):
-        self.process.stdin.write(json.dumps({"id": 1, "method": method, "params": params, **self.session}).encode())
-        self.process.stdin.write(b"\0")
-        self.process.stdin.flush()
-        while True:
-            while b"\0" not in self.unread:
-                chunk = self.process.stdout.read1()
-                assert chunk, "Chromium has ended"
-                self.unread += chunk
-            body, self.unread = self.unread.split(b"\0", 1)
-            reply = json.loads(body)
-            if reply.get("method") == "Runtime.exceptionThrown":
-                self.errors.append(reply)
-            if "id" in reply:
-                return reply["result"]
-
-    def value(self, expression):
-        return self.call("Runtime.evaluate", expression=expression, returnByValue=True)["result"].get("value")
-
-    def text(self, name):
-        return self.value(f"document.getElementById('{name}')?.textContent") or ""
-
-    def wait_for(self, name, text, meanwhile=lambda: None):
-        deadline_s = time.monotonic() + 120
-        while text not in self.text(name):
-            assert time.monotonic() < deadline_s and not self.errors, (self.errors, self.text(name))
-            meanwhile()
-            time.sleep(0.05)
-
-    def save(self, path):
-        path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))
-
-
-@contextmanager
-def browser(folder):
-    flags = FLAGS.split() + (["--no-sandbox"] if os.geteuid() == 0 else [])
-    # Chromium reads commands from descriptor 3 and answers on 4.
-    command = ["sh", "-c", 'exec "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "sh", CHROMIUM, *flags]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([*command, f"--user-data-dir={folder}"], **pipes) as process:
-        try:
-            page = Page(process)
-            page.call("Emulation.setDeviceMetricsOverride", width=1200, height=870, deviceScaleFactor=1, mobile=False)
-            yield page
-        finally:
-            process.terminate()
-
-
-@pytest.fixture(scope="module")
-def page(tmp_path_factory):
-    with browser(tmp_path_factory.mktemp("chromium")) as page:
-        yield page
-
-
-@contextmanager
-def dashboard(endpoint, port):
-    with running("dashboard", endpoint, "--port", port) as process:
-        assert f"http://127.0.0.1:{port}/" in process.stderr.readline()
-        yield process
 
 
 def message(seq=0, states="IB", **fields):

@@ -1,104 +1,111 @@
-// The three charts. They share one frequency axis.
+// The spectrum, the strip of the newest verdicts, and the shares of the verdicts so far.
+import { LEFT, colour, penFor, ticks } from "./axis.js";
+import { REASONS } from "./words.js";
 
-const LEFT = 56, RIGHT = 8, TOP = 8, BOTTOM = 22;
-const style = getComputedStyle(document.documentElement);
-const colour = (name) => style.getPropertyValue(`--${name}`).trim();
-const COLOURS = { I: colour("idle"), B: colour("busy"), G: colour("group"), "?": colour("unknown") };
-const RGBA = Object.fromEntries(
-  Object.entries(COLOURS).map(([key, hex]) => [key, [...hex.match(/\w\w/g).map((byte) => parseInt(byte, 16)), 255]]),
-);
-const PRECEDENCE = "I?GB"; // where channels share a pixel, a busy one is never hidden
+const NAMES_PX = 18;
+const FREQUENCIES_PX = 20;
+const PARTED_PX = 7; // channels at least this wide have a line between them
 
-export const frequencyHz = (grid, channel) => grid.centers_hz[channel];
+export const runsOf = (traces, field) => traces.map((trace) => ({ ...trace, values: trace[field] ?? [] }));
 export const overNoiseDb = (test, energy) => (test.noise > 0 ? 10 * Math.log10(energy / test.noise) : NaN);
-export const verdictOf = (test) => (test.energy < test.threshold ? "I" : test.channels.length === 1 ? "B" : "G");
 
-export function channelAt(event, grid) {
-  const channel = Math.floor(((event.offsetX - LEFT) / (event.target.clientWidth - LEFT - RIGHT)) * grid.channels);
-  return Math.max(0, Math.min(grid.channels - 1, channel));
-}
-
-function ticks(low, high, most) {
-  const rough = (high - low) / most, decade = 10 ** Math.floor(Math.log10(rough));
-  const step = decade * [1, 2, 5, 10].find((factor) => factor * decade >= rough);
-  const values = Array.from({ length: most + 1 }, (_, i) => (Math.ceil(low / step) + i) * step);
-  return values.filter((value) => value <= high).map((value) => Number(value.toPrecision(12)));
-}
-
-// Clears a canvas and draws its axes, with values from `bottom` to `top`.
-function frame(canvas, grid, bottom, top, unit) {
-  canvas.width = canvas.clientWidth * devicePixelRatio;
-  canvas.height = canvas.clientHeight * devicePixelRatio;
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  const width = Math.max(1, canvas.clientWidth - LEFT - RIGHT), height = canvas.clientHeight - TOP - BOTTOM;
-  const x = (channel) => LEFT + (channel / grid.channels) * width;
-  const y = (value) => TOP + Math.max(0, Math.min(1, (top - value) / (top - bottom))) * height;
-  Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: colour("faint"), textBaseline: "middle" });
-  pen.fillText("MHz", 10, TOP + height + 15);
+function scaleOf(pen, axis, [low, high], top, height, unit) {
+  const y = (value) => top + Math.max(0, Math.min(1, (high - value) / (high - low))) * height;
   pen.textAlign = "right";
-  for (const value of ticks(bottom, top, 5)) pen.fillText(`${value} ${unit}`, LEFT - 6, y(value));
-  pen.textAlign = "center";
-  for (let channel = 0; channel < grid.channels; channel += Math.ceil((grid.channels * 80) / width)) {
-    const at = x(channel + 0.5), mhz = Number((frequencyHz(grid, channel) / 1e6).toFixed(6));
-    pen.fillRect(at, TOP + height, 1, 4);
-    if (at < LEFT + width - 12) pen.fillText(mhz, at, TOP + height + 15);
+  for (const value of ticks(low, high, height / 32)) {
+    pen.fillStyle = colour("faint");
+    pen.fillText(`${value}${unit}`, LEFT - 5, y(value));
+    pen.fillStyle = colour("rule");
+    pen.fillRect(LEFT, y(value), axis.columns, 1);
   }
-  const pitch = width / grid.channels, gap = pitch > 6 ? 1 : 0;
-  function bar(channel, from, to, fill, leastHeight = 0) {
-    pen.fillStyle = fill;
-    const [upper, lower] = [y(Math.max(from, to)), y(Math.min(from, to))];
-    pen.fillRect(x(channel) + gap, upper, Math.max(1, pitch - 2 * gap), Math.max(leastHeight, lower - upper));
-  }
-  return { pen, width, height, x, y, bar };
+  return y;
 }
 
-export function drawWaterfall(canvas, view, rows) {
-  const { grid, history_intervals: depth } = view;
-  const { pen, width, height } = frame(canvas, grid, -depth * view.interval_s, 0, "s");
-  const columns = Math.min(grid.channels, width), image = new ImageData(columns, depth);
-  rows.forEach((row, index) => {
-    const ranks = new Int8Array(columns).fill(-1), start = (rows.length - 1 - index) * columns;
-    for (let channel = 0; channel < row.length; channel++) {
-      const column = Math.floor((channel * columns) / row.length), rank = PRECEDENCE.indexOf(row[channel]);
-      if (rank <= ranks[column]) continue;
-      ranks[column] = rank;
-      image.data.set(RGBA[row[channel]], 4 * (start + column));
-    }
+function drawEdges(pen, axis, top, height, fill) {
+  pen.fillStyle = fill;
+  axis.rising.forEach((channel) => {
+    const edges = [axis.column(axis.lowsHz[channel]), axis.column(axis.highsHz[channel])];
+    if (edges[1] - edges[0] < PARTED_PX) return;
+    for (const at of edges.filter((edge) => edge > 0 && edge < axis.columns))
+      pen.fillRect(LEFT + Math.round(at), top, 1, height);
   });
-  const cells = new OffscreenCanvas(columns, depth);
-  cells.getContext("2d").putImageData(image, 0, 0);
-  pen.imageSmoothingEnabled = false;
-  pen.drawImage(cells, LEFT, TOP, width, height);
 }
 
-export function drawEnergy(canvas, view) {
-  const levelsDb = (test) => [overNoiseDb(test, test.energy), overNoiseDb(test, test.threshold)];
-  const peakDb = Math.max(30, ...view.tests.flatMap(levelsDb).filter(Number.isFinite)), floorDb = -5;
-  const { pen, width, y, bar } = frame(canvas, view.grid, floorDb, 10 * Math.ceil(peakDb / 10), "dB");
-  const lastTests = new Map(view.tests.flatMap((test) => test.channels.map((channel) => [channel, test])));
-  const text = colour("text");
-  for (const [channel, test] of lastTests) {
-    if (channel >= view.grid.channels) continue;
-    const [energyDb, thresholdDb] = levelsDb(test);
-    bar(channel, floorDb, energyDb, COLOURS[verdictOf(test)]);
-    bar(channel, thresholdDb, thresholdDb, "black", 3);
-    bar(channel, thresholdDb, thresholdDb, text, 2);
-  }
-  pen.fillStyle = colour("faint");
-  for (let at = 0; at < width; at += 5) pen.fillRect(LEFT + at, y(0), 2, 1.5);
+function drawLine(pen, values, y, name, width) {
+  pen.beginPath();
+  values.forEach((value, column) => {
+    if (Number.isNaN(value)) return;
+    if (!column || Number.isNaN(values[column - 1])) pen.moveTo(LEFT + column, y(value));
+    pen.lineTo(LEFT + column + 0.5, y(value));
+  });
+  Object.assign(pen, { strokeStyle: colour(name), lineWidth: width }).stroke();
 }
 
-export function drawOccupancy(canvas, view) {
-  const { bar } = frame(canvas, view.grid, 0, 100, "%");
-  const percent = (count) => (100 * count) / view.intervals, text = colour("text");
-  // One layer at a time and the busy one last, for channels that share a pixel.
-  view.looked.forEach((_, channel) => bar(channel, 0, 100, COLOURS["?"]));
-  for (const layers of ["IGB", "GB", "B"]) {
-    view.looked.forEach((_, channel) => {
-      const count = [...layers].reduce((sum, verdict) => sum + view.counts[verdict][channel], 0);
-      bar(channel, 0, percent(count), COLOURS[layers[0]]);
+// `thresholdsDb` has each channel's threshold over its floor, or NaN.
+export function drawSpectrum(canvas, axis, traces, thresholdsDb, rangeDb) {
+  const pen = penFor(canvas);
+  const height = canvas.clientHeight - NAMES_PX - 6;
+  const y = scaleOf(pen, axis, rangeDb, NAMES_PX, height, "");
+  drawEdges(pen, axis, NAMES_PX, height, colour("rule"));
+  axis.drawNames(pen, 8);
+  const floors = axis.sample(runsOf(traces, "floor_db")).mean;
+  const tested = axis.shares((channel) => +Number.isFinite(thresholdsDb[channel]));
+  const thresholds = axis.shares((channel) => (Number.isFinite(thresholdsDb[channel]) ? thresholdsDb[channel] : 0));
+  drawLine(pen, axis.sample(runsOf(traces, "held_db")).highest, y, "peak", 1);
+  drawLine(pen, axis.sample(runsOf(traces, "power_db")).mean, y, "trace", 1.3);
+  drawLine(pen, floors, y, "floor", 1);
+  drawLine(
+    pen,
+    floors.map((db, column) => db + thresholds[column] / tested[column]),
+    y,
+    "threshold",
+    1.3,
+  );
+}
+
+// Each column is a stack of the layers' shares, from the bottom. A layer is a colour and a channel's share.
+function drawStacks(pen, axis, layers, top, height) {
+  const used = new Float32Array(axis.columns);
+  for (const [name, shareOf] of layers) {
+    pen.fillStyle = colour(name);
+    axis.shares(shareOf).forEach((share, column) => {
+      if (share > 0) pen.fillRect(LEFT + column, top + (1 - (used[column] += share)) * height, 1, share * height);
     });
   }
-  view.looked.forEach((count, channel) => bar(channel, percent(count), percent(count), text, 2));
+  drawEdges(pen, axis, top, height, colour("panel"));
+}
+
+export function drawNow(canvas, axis, reasons) {
+  const pen = penFor(canvas);
+  const kindOf = (channel) => (REASONS[reasons[channel]] ?? REASONS["?"])[0];
+  const kinds = ["busy", "group", "withdrawn", "held", "idle", "unknown"];
+  Object.assign(pen, { textAlign: "right" }).fillText("now", LEFT - 5, canvas.clientHeight / 2);
+  drawStacks(
+    pen,
+    axis,
+    kinds.map((kind) => [kind, (channel) => +(kindOf(channel) === kind)]),
+    0,
+    canvas.clientHeight,
+  );
+}
+
+export function drawOccupancy(canvas, axis, { counts, intervals }) {
+  const pen = penFor(canvas);
+  const height = canvas.clientHeight - FREQUENCIES_PX - 8;
+  const share = (verdict) => (channel) => counts[verdict][channel] / intervals;
+  const unknown = (channel) => 1 - share("B")(channel) - share("G")(channel) - share("I")(channel);
+  scaleOf(pen, axis, [0, 100], 8, height, "%");
+  drawStacks(
+    pen,
+    axis,
+    [
+      ["busy", share("B")],
+      ["group", share("G")],
+      ["idle", share("I")],
+      ["unknown", unknown],
+    ],
+    8,
+    height,
+  );
+  axis.drawFrequencies(pen, 8 + height);
 }

@@ -1,0 +1,47 @@
+"""What a run says of itself when it starts: in words for a person, and as settings for the status."""
+
+import logging
+from typing import Any
+
+import msgspec
+
+from sdr_sense.frontends.base import FrontEnd
+from sdr_sense.radios.opening import Source
+from sdr_sense.settings.units import format_hz, format_s
+
+_log = logging.getLogger(__name__)
+
+
+def settings_in_force(source: Source, front: FrontEnd, claims: str | None, recheck_s: float | None) -> dict[str, Any]:
+    """The settings, with what the run chose in place of what was left open."""
+    tables: dict[str, Any] = msgspec.to_builtins(source.settings)
+    tables["radio"] |= {"sample_rate_hz": source.radio.sample_rate_hz, "gain_db": source.radio.gain_db}
+    tables["sensing"] |= {"slots": front.slots, "max_group": front.max_group, "watch": front.unwatched is None}
+    if claims is not None:
+        tables["stream"]["claims"] = claims
+    if recheck_s is not None:
+        tables["detect"]["recheck_s"] = recheck_s
+    return tables
+
+
+def announce(source: Source, front: FrontEnd, endpoint: str | None) -> None:
+    radio, sensing = source.radio, source.settings.sensing
+    if front.partly_heard:
+        _log.warning("The radio hears only a part of a channel. A narrow signal in the rest of it goes unheard.")
+    if front.costs.overhead_s:
+        hopping = f", hopping over {len(front.windows)} windows" if len(front.windows) > 1 else ""
+        gain = "" if radio.identity is None else f" with a gain of {radio.gain_db:g} dB"
+        _log.info(
+            f"The radio runs at {format_hz(radio.sample_rate_hz)}{gain}{hopping}. "
+            f"Settling and transfer take {format_s(front.costs.overhead_s)} a block."
+        )
+    sentences = [
+        f"Sensing {source.plan.describe()} on {source.settings.radio.device}.",
+        f"A decision comes every {format_s(source.interval_s)}, from tests of {format_s(front.dwell_s)}",
+        f"(front end {sensing.front_end}, policy {sensing.policy}).",
+        "Watching every sample."
+        if front.unwatched is None
+        else "No watch: a user who starts between tests goes unheard.",
+        "Decisions are not published." if endpoint is None else f"Publishing on {endpoint}.",
+    ]
+    _log.info(" ".join(sentences))

@@ -1,0 +1,1 @@
+"""A long record of each channel, in SQLite."""
