@@ -255,6 +255,16 @@ def pilot_verdicts(quiet: Samples, view: View, calibrated: bool) -> Iterator[str
             yield verdict_of(detector_for("atsc", view, 6e6, place_hz, spurs), piece, view.rate_hz)
 
 
+def prefix_verdicts(feature: str, quiet: Samples, view: View) -> Iterator[str]:
+    """A quiet part is too narrow to reach the default sensitivity in time, so each check asks for what it can reach."""
+    forms = prefix.lte() if feature == "lte" else prefix.dvb_t(WIDTHS_HZ[feature])
+    make = partial(prefix.Prefix, prefix.Flattener(view), forms, error_ppm=1e6 * ERROR)
+    for piece in pieces(quiet, view.rate_hz):
+        time_s = 0.6 * len(piece) / view.rate_hz  # as much room as the default has in 100 ms
+        snr_db = next(db for db in np.arange(ASKED_DB[feature], 20).tolist() if make(db).needed_s <= time_s)
+        yield verdict_of(make(snr_db), piece, view.rate_hz)
+
+
 def alarms() -> None:
     rows: dict[tuple[str, str], list[str]] = defaultdict(list)
     for feature, width_hz in WIDTHS_HZ.items():
@@ -267,8 +277,7 @@ def alarms() -> None:
         rows["atsc", name] += pilot_verdicts(quiet, view, calibrated=False)
         rows["atsc, calibrated", name] += pilot_verdicts(quiet, view, calibrated=True)
         for feature in "dvb-t", "lte":
-            for piece in pieces(quiet, view.rate_hz):
-                rows[feature, name].append(verdict_of(detector_for(feature, view, 8e6, 0.0), piece, view.rate_hz))
+            rows[feature, name] += prefix_verdicts(feature, quiet, view)
     print("False alarms, and verdicts of any kind, of the trials:")
     for (feature, name), verdicts in sorted(rows.items()):
         decided = len(verdicts) - verdicts.count("undecided")

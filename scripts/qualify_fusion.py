@@ -17,6 +17,7 @@ from benchmarks.common import SENSOR, free_endpoint, started
 from sdr_sense import Subscriber
 
 CHANNELS, COUNTS, STEP_S = 64, (1, 2, 4, 8), 1e-3
+START_S = 120
 USERS = list(range(0, CHANNELS, 2))
 
 parser = argparse.ArgumentParser()
@@ -47,7 +48,8 @@ def field(number: int) -> np.ndarray:
             subscribers.append(processes.enter_context(Subscriber(fused)))
         for endpoint in endpoints:
             with Subscriber(endpoint) as alone:
-                alone.receive()
+                if alone.receive(START_S) is None:
+                    raise SystemExit(f"the sensor on {endpoint} did not start")
         time.sleep(1)
         granted, moments, end_s = np.zeros((len(COUNTS), CHANNELS)), 0, time.monotonic() + args.seconds
         while time.monotonic() < end_s:

@@ -11,20 +11,8 @@ from sdr_sense.settings.reading import load_settings, read_toml, setting_names
 from sdr_sense.settings.schema import Settings
 
 LAYERS = [
-    *("errors", "files", "spool", "kernel_cache", "jit", "plotting", "settings"),
-    *(
-        "model",
-        "stream",
-        "fusion",
-        "policies",
-        "dsp",
-        "recordings",
-        "radios",
-        "detectors",
-        "calibration",
-        "frontends",
-        "engine",
-    ),
+    *("errors", "files", "spool", "kernel_cache", "jit", "plotting", "settings", "model", "stream", "fusion"),
+    *("policies", "dsp", "recordings", "radios", "detectors", "calibration", "frontends", "history", "engine"),
     *("survey", "study", "dashboard", "report", "cli", "__main__"),
 ]
 PAGES = [path for path in ROOT.rglob("*.md") if not any(part.startswith(".") for part in path.relative_to(ROOT).parts)]
@@ -62,7 +50,7 @@ def test_nothing_outside_radios_asks_what_kind_of_radio_it_has():
 
 
 def test_no_module_uses_private_names_of_another_class_or_module():
-    named_tuple_methods = {"_replace", "_exit", "_asdict"}
+    named_tuple_methods = {"_replace", "_exit", "_asdict", "_fields"}
     for path, tree in modules().items():
         assert not any(re.match("_[a-z]", part) for part in path.parts), path
         for node in ast.walk(tree):
@@ -99,3 +87,11 @@ def test_every_link_in_the_docs_leads_somewhere():
     links = [(page, target) for page in PAGES for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())]
     assert links
     assert [f"{page.name}: {target}" for page, target in links if not (page.parent / target).exists()] == []
+
+
+def test_every_link_to_a_heading_finds_it():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text()):
+            headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, f"{page.name}: {target}#{anchor}"
