@@ -6,6 +6,7 @@ from collections import deque
 import msgspec
 
 from sdr_sense.fusion.matching import Match
+from sdr_sense.fusion.suspicion import Suspicion
 from sdr_sense.stream.messages import (
     NOT_LIVE_FLAGS,
     Decision,
@@ -46,6 +47,9 @@ class Member:
         self.refused = self.busy = 0
         """The fused channels that it does not call idle, and those that it calls busy."""
         self.busy_until_ns = 0
+        self.suspected = self.suspected_until_ns = 0
+        """The fused channels that it forbids even while it is not trusted, and until when."""
+        self._suspicion = Suspicion()
         self._heard_ns: int | None = None
         self._offsets_ns: deque[int] = deque(maxlen=_OFFSETS)
 
@@ -58,6 +62,7 @@ class Member:
                 self._take_decision(message)
             elif isinstance(message, Withdrawal):
                 self._trust.take_withdrawal(message)
+                self._suspicion.take_withdrawal(message, self.grid.channels if self.grid else 0)
             else:
                 self._take_status(message)
         except (ValueError, RecursionError, OverflowError, msgspec.DecodeError):
@@ -81,15 +86,23 @@ class Member:
         self.refused = match.affected([*not_idle, *self._trust.withdrawn])
         self.busy = match.affected(channel for channel in not_idle if decision.states[channel] == "B")
         self.busy_until_ns = self._trust.lives_until_ns
+        patience_ns = max(self.interval_ns, _LEAST_PATIENCE_NS)
+        self.suspected = match.affected(self._suspicion.channels)
+        self.suspected_until_ns = self._trust.lives_until_ns + patience_ns
         if self._trust.is_trusted and not self._is_ahead():
             self.good_until_ns, self.expires_unix_ns = now_ns + left_ns, unix_ns + left_ns
-            self.awaited_until_ns = self.good_until_ns + max(self.interval_ns, _LEAST_PATIENCE_NS)
+            self.awaited_until_ns = self.good_until_ns + patience_ns
         else:
             self.good_until_ns = self.expires_unix_ns = self.awaited_until_ns = 0
 
     @property
     def interval_ns(self) -> int:
         return 0 if self.decision is None else round((self.decision.end_s - self.decision.start_s) * 1e9)
+
+    @property
+    def identity(self) -> tuple[str, str] | None:
+        """It is the same for one sensor that is reached by two addresses."""
+        return None if self.decision is None else (self.decision.sensor_id, self.decision.run_id)
 
     def report(self) -> SensorReport:
         now_ns, status = time.monotonic_ns(), self.status
@@ -107,7 +120,8 @@ class Member:
         grid = Grid.of(decision)
         self._trust.take_decision(decision)
         if self.grid is None or grid[1:] != self.grid[1:]:  # all but the sensor's name
-            self.grid, self.match = grid, None
+            self.grid, self.match, self._suspicion = grid, None, Suspicion()
+        self._suspicion.take_decision(decision, time.monotonic_ns())
         self.decision, self.is_new = decision, True
         self.origins = set(NOT_LIVE_FLAGS.intersection(decision.flags))
 

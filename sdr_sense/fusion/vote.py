@@ -35,12 +35,13 @@ class Vote:
                 present.append((member, member.match))
             elif self._quorum is None or time_ns < member.awaited_until_ns:
                 offered &= ~(self._everything if member.match is None else member.match.touched)
-            elif time_ns < member.busy_until_ns:
-                offered &= ~member.busy
+            elif time_ns < member.suspected_until_ns:
+                offered &= ~member.suspected
             if not offered:
                 return Offer(0, None)
         if self._quorum is not None:
-            hearers = _at_least([match.whole for _, match in present], self._quorum)
+            distinct = {member.identity: match.whole for member, match in present}
+            hearers = _at_least(list(distinct.values()), self._quorum)
             offered &= sum(needing & enough for needing, enough in zip(self._needing, hearers, strict=True))
         resting_on = (member for member, match in present if match.touched & offered)
         return Offer(offered, min(resting_on, key=lambda member: member.good_until_ns, default=None))

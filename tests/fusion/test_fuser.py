@@ -32,8 +32,10 @@ class Bench:
         self.sensors = [member.Member(f"s{i}", margin_ms * MS) for i in range(sensors)]
         self.fuser = fuser.Fuser(self.sensors, quorum, "fuse", "f")
         self.trust, self.said, self.seqs = trust.Trust(trust.Health(), 0, False), [], [0] * sensors
+        self.names = [f"s{i}" for i in range(sensors)]
 
     def send(self, sensor, topic, message):
+        message = {**message, "sensor_id": self.names[sensor]}
         self.fuser.take(self.sensors[sensor], [topic.encode(), json.dumps(message).encode()])
         self.wait(0)
 
@@ -161,6 +163,41 @@ def test_a_quorum_does_without_the_missing_but_never_overrules_the_present(bench
     assert field.offered() == [], "the third is only due"
     field.wait(60)
     assert field.offered() == [0, 1, 2]
+
+
+def test_a_quorum_does_not_do_without_a_sensor_that_a_user_clips(bench):
+    field = bench(2, quorum=1)
+    for _ in range(200):
+        field.decide(1, "???", flags=["clipped"])
+        field.send(1, "status", status("fault", fault="bad samples: clipped"))
+        field.decide(0, "III", 50)
+        field.wait(45)
+    assert not any(message.idle for message in field.said)
+
+
+@pytest.mark.parametrize("heard", ["busy", "withdrawn", "atsc", "held", "floor_doubtful"])
+def test_a_user_that_a_sensor_has_heard_outlasts_its_faults_for_a_while(bench, heard):
+    field = bench(2, quorum=1)
+    vetoes = {"quiet_period": [2]} | ({} if heard in ("busy", "withdrawn") else {heard: [1]})
+    field.decide(1, {"busy": "IB?", "withdrawn": "II?"}.get(heard, "I??"), vetoes=vetoes)
+    if heard == "withdrawn":
+        field.send(1, "withdraw", withdrawal(1, [1]))
+    field.send(1, "status", status("fault"))
+    offers = []
+    for _ in range(130):
+        field.decide(0, "III")
+        offers.append(field.offered())
+        field.wait(40)
+        field.decide(1, "???", flags=["late"])
+    assert offers[:125] == [[0, 2]] * 125 and offers[-1] == [0, 1, 2]
+
+
+def test_one_sensor_under_two_addresses_makes_no_quorum_of_two(bench):
+    field = bench(2, quorum=2)
+    field.names = ["same", "same"]
+    field.decide(0, "I")
+    field.decide(1, "I")
+    assert field.offered() == []
 
 
 def test_a_clock_that_is_too_far_ahead_is_refused_and_named(bench):
