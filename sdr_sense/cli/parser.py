@@ -72,6 +72,7 @@ def _survey(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("survey").add_argument
     add("--out", type=_path, default=Path("survey.toml"), metavar="FILE", help="the settings to write (survey.toml)")
     add("--plot", type=_path, metavar="FILE.png", help="spectrum and waterfall (default: beside the settings)")
+    add("--watch", dest="sensing.watch", action=argparse.BooleanOptionalAction, help="plan for the watch, or without")
     add("--duration", dest="listen", default="10s", metavar="TIME", help="how long to listen (default 10s)")
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
 

@@ -85,7 +85,7 @@ def _holders(plan: ChannelPlan, book: Notebook, bin_: int) -> list[str]:
 
 def _place(plan: ChannelPlan, book: Notebook, bin_: int, level_db: float) -> str:
     holders = _holders(plan, book, bin_)
-    where = f"channel {' and '.join(holders)}" if holders else "no channel"
+    where = f"channel {' and '.join(holders)}" if holders else "no channel of that tuning"
     return f"{format_hz(round(book.window.center_hz + book.offsets_hz[bin_], -1))} ({level_db:+.0f} dB, in {where})"
 
 

@@ -46,15 +46,18 @@ def recommendations(result: Result) -> dict[str, tuple[object, str]]:
         reason = "Less than in the survey, which clipped." if clipped else "As in the survey, where nothing clipped."
         notes["radio.gain_db"] = (result.gain_db, reason)
     for name, value in advice.choice._asdict().items():
+        is_given = result.given.get("sensing", {}).get(name) is not None
         reason = "Nothing did clearly better than this default."
         if name in advice.changed:
             reason = "This did better than the default."
-        elif result.given.get("sensing", {}).get(name) is not None:
+        elif is_given:
             reason = "As given."
         if name == "watch" and result.unwatched is not None:
             reason = f"There can be no watch, because {result.unwatched}."
         elif name == "watch" and value and not result.source.radio.traits.origin:
             reason += " If the sensor can hear your own transmitter, run it with --claims."
+        elif name == "watch" and not value and not is_given:
+            reason = "It did not clearly help here, so it stays off unless you run with --claims or --watch."
         notes[f"sensing.{name}"] = (value, f"{_MEANINGS[name]} {reason}")
     return notes
 
@@ -70,7 +73,8 @@ def settings_text(result: Result) -> str:
     for name, (value, reason) in recommendations(result).items():
         reasons[name] = reason
         table, _, key = name.partition(".")
-        tables.setdefault(table, {})[key] = value
+        is_default_off = name == "sensing.watch" and not value and tables["sensing"].get("watch") is None
+        tables.setdefault(table, {})[key] = "auto" if is_default_off else value  # false would overrule --claims
     lines = _comment(f"Written by sdr-sense survey, for {result.source.plan.describe()}.")
     for paragraph in (outlook(result), *result.flaws):
         lines += ["#", *_comment(paragraph)]

@@ -136,3 +136,9 @@ def test_it_overwrites_no_recording_and_never_transmits(tmp_path):
     assert "holds no settings" in cli("survey", path, *BAND, "--out", path, status=2).stderr
     with pytest.raises(InputError, match="not behind a mixer"):
         conduct([{"sensing": {"front_end": "analog"}}], 1.0, lambda: False, lambda *_: None)
+
+
+def test_a_watch_that_is_merely_off_by_default_is_left_for_claims_to_switch_on(tmp_path):
+    path = saved(tmp_path, noise(np.random.default_rng(0), RATE_HZ // 4))
+    for sensing, written in ({"front_end": "digital"}, "auto"), ({"watch": False}, False):
+        assert tomllib.loads(settings_text(surveyed(path, sensing=sensing)))["sensing"]["watch"] == written
