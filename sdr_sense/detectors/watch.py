@@ -236,6 +236,7 @@ def _scan(
             if trouble < 0 and (everything < _DROPOUT * channels * len(looks.history) or total == 0):
                 trouble = DROPOUT
         for c in range(channels if trouble >= 0 else 0):
+            looks.tally[UNHEARD, c] += trouble != CLIPPED and not own[c]
             if granted[c]:
                 granted[c], events[count, 0], events[count, 1], events[count, 2] = False, end, c, trouble
                 count += 1

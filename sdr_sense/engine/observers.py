@@ -4,6 +4,7 @@ import os
 import time
 from pathlib import Path
 
+from sdr_sense.errors import InputError
 from sdr_sense.frontends.base import FrontEnd
 from sdr_sense.history.writer import HistoryWriter
 from sdr_sense.radios.opening import Source
@@ -18,6 +19,8 @@ def open_history(source: Source) -> HistoryWriter | None:
     if settings.run.history is None:
         return None
     path, origin = Path(os.path.expanduser(settings.run.history)), " ".join(radio.traits.origin)
+    if settings.run.events and os.path.realpath(os.path.expanduser(settings.run.events)) == os.path.realpath(path):
+        raise InputError(f"--history and --events both name {path}; give each a file of its own")
     return HistoryWriter(
         path, source.plan, settings.stream.sensor_id, origin, radio.clock.paced, radio.clock.should_stop
     )

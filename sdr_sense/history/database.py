@@ -48,7 +48,7 @@ def open_to_write(path: Path) -> sqlite3.Connection:
     if path.exists() and path.stat().st_size and not is_database(path):
         raise InputError(f"{path} exists and is not a history; give --history another name")
     try:
-        database = sqlite3.connect(path, _WAIT_S, check_same_thread=False)
+        database = sqlite3.connect(path.absolute(), _WAIT_S, check_same_thread=False)
     except sqlite3.Error as error:
         raise InputError(f"cannot write {path}: {error}") from None
     try:

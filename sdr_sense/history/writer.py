@@ -20,7 +20,7 @@ from sdr_sense.spool import Spool
 from sdr_sense.stream.messages import Decision, Message
 
 PERIOD_S = 60.0
-_SHORT_RUN_PERIODS = 200  # a run with a known end gets at least so many, if its intervals allow
+_SHORT_RUN_PERIODS = 200  # a run with a known end gets about so many, if its intervals allow
 _SAVE_S = 5.0  # an unfinished period is saved this often, which is the most that a crash loses
 _BACKLOG = 64  # periods
 
@@ -36,7 +36,8 @@ class _Period(NamedTuple):
 
 
 def default_period_s(interval_s: float, intervals: float) -> float:
-    return max(interval_s, min(PERIOD_S, intervals * interval_s / _SHORT_RUN_PERIODS))
+    """A whole number of intervals."""
+    return interval_s * max(1, round(min(PERIOD_S / interval_s, intervals / _SHORT_RUN_PERIODS)))
 
 
 class HistoryWriter:
@@ -76,12 +77,17 @@ class HistoryWriter:
         assert self._decision is not None
         start_s, end_s = self._decision.start_s, self._decision.end_s
         number = math.floor(start_s / self._period_s + 1e-9)
+        start_unix_s = self._zero_unix_s + start_s
         if self._open is not None and self._open.number != number:
-            self._save(self._open)
+            # Intervals that were skipped around the boundary count as time that was not heard.
+            last = self._open
+            last_end_unix_s = last.start_unix_s + last.length_s
+            boundary_unix_s = min(start_unix_s, self._zero_unix_s + (last.number + 1) * self._period_s)
+            last_end_unix_s = max(last_end_unix_s, boundary_unix_s)
+            self._save(last._replace(length_s=last_end_unix_s - last.start_unix_s))
             self._open = None
-        period = self._open or _Period(
-            number, self._zero_unix_s + start_s, 0.0, Activity.none(self._channels), self._granted_s * 0
-        )
+            start_unix_s = max(last_end_unix_s, self._zero_unix_s + number * self._period_s)
+        period = self._open or _Period(number, start_unix_s, 0.0, Activity.none(self._channels), self._granted_s * 0)
         self._open = period._replace(
             length_s=self._zero_unix_s + end_s - period.start_unix_s,
             activity=period.activity.joined(activity),

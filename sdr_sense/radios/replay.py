@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 
+import msgspec
 import numpy as np
 
 from sdr_sense.errors import InputError, RadioFault
@@ -75,13 +76,14 @@ class RecordingRadio(Radio):
 
 
 class LoopedRadio(RecordingRadio):
-    """A recording that starts again at its end. What its run noted of gaps and claims holds for one pass only, so
-    none of that is used."""
+    """A recording that starts again at its end. It keeps its run's calibration and noise floor."""
 
     def __init__(self, recording: Recording, center_hz: float, session: Session | None = None) -> None:
+        if session is not None:  # these hold for the first pass only; the zeros of a gap are noticed as they are
+            session = msgspec.structs.replace(session, gaps=[], claims=[], resumed=[], late=[], faults=[])
         super().__init__(recording, center_hz, session)
-        self._length_s, self.traits = self.traits.duration_s, replace(self.traits, duration_s=math.inf)
-        self.session, self._gaps, self._resumed = None, [], {}
+        self._length_s = self.traits.duration_s
+        self.traits = replace(self.traits, duration_s=math.inf)
 
     def preview_s(self) -> float:
         return self._length_s

@@ -16,6 +16,7 @@ from sdr_sense.report.axis import channel_columns, name_columns
 from sdr_sense.settings.units import format_count
 
 _ROWS, _COLUMNS = 480, 512
+_LEAST_ROWS = 1e-6  # that a record covers, so that one without length has a place too
 _CLOCK_FROM_S = 600.0  # a shorter history is drawn in seconds from its start
 _NOT_HEARD = "#d9d9d9"
 _S_PER_DAY = 86400
@@ -27,17 +28,22 @@ class Picture:
     def __init__(self, band: Band) -> None:
         self.band, self.span_s = band, band.end_unix_s - band.start_unix_s
         self._merged = math.ceil(band.grid.channels / _COLUMNS)
-        self._rows = min(_ROWS, band.periods)
-        self._sums = np.zeros((5, self._rows, math.ceil(band.grid.channels / self._merged)))
+        self._sums = np.zeros((5, _ROWS, math.ceil(band.grid.channels / self._merged)))
 
     def add(self, records: Records) -> None:
-        middles_s = records.start_unix_s + records.length_s / 2 - self.band.start_unix_s
-        rows = np.clip(middles_s / (self.span_s or 1.0) * self._rows, 0, self._rows - 1).astype(np.int64)
-        cells = rows, records.channel.astype(np.int64) // self._merged
+        """Each record is spread over the rows that it covers."""
+        rows_per_s = _ROWS / (self.span_s or 1.0)
+        tops = np.clip((records.start_unix_s - self.band.start_unix_s) * rows_per_s, 0, _ROWS - _LEAST_ROWS)
+        bottoms = np.clip(tops + records.length_s * rows_per_s, tops + _LEAST_ROWS, _ROWS)
+        columns = records.channel.astype(np.int64) // self._merged
         level_s = records.busy_s * np.nan_to_num(10 ** (records.mean_level_db / 10))
-        columns = records.length_s, records.heard_s, records.known_s, records.busy_s, level_s
-        for total, column in zip(self._sums, columns, strict=True):
-            np.add.at(total, cells, column)
+        values = records.length_s, records.heard_s, records.known_s, records.busy_s, level_s
+        rows = np.floor(tops).astype(np.int64)
+        while (covered := np.flatnonzero(rows < bottoms)).size:
+            shares = (np.minimum(bottoms, rows + 1) - np.maximum(tops, rows)) / (bottoms - tops)
+            for total, value in zip(self._sums, values, strict=True):
+                np.add.at(total, (rows[covered], columns[covered]), (value * shares)[covered])
+            rows += 1
 
     def panels(self) -> list[tuple[str, Floats, str, tuple[float, float]]]:
         """The title, the values, the colour map and the range of each."""

@@ -12,7 +12,10 @@ from matplotlib.image import imread
 from support import DATA, cli, running, sense, wait_for
 
 from sdr_sense import InputError
+from sdr_sense.history.database import open_to_read
+from sdr_sense.history.reader import bands_in, records_of
 from sdr_sense.report.history import report_history
+from sdr_sense.report.history_plot import Picture
 
 SMALL = "--channels", 4, "--front-end", "filterbank", "--seed", 1
 
@@ -63,6 +66,32 @@ def test_without_the_watch_it_says_how_little_was_heard(tmp_path, front_end):
     assert 0 < totals["heard_share"][0] < 0.2
     assert totals["occupancy"] == pytest.approx([0, 0, 0.15, 0, 0, 1, 0, 0], abs=0.1)
     assert totals["mean_level_db"][5] == pytest.approx(12, abs=1)
+
+
+@pytest.mark.parametrize("dead", [np.nan, 0.0])
+@pytest.mark.parametrize("watch", [True, False])
+def test_a_dead_input_is_not_a_free_band(tmp_path, dead, watch):
+    path, samples = tmp_path / "h.db", bursty_air()
+    samples[len(samples) // 2 :] = dead
+    messages_of(samples, sensing={"watch": watch}, run={"history": str(path)})
+    totals = totals_of(path)
+    assert totals["occupancy"][5] == pytest.approx(1, abs=0.01)
+    assert totals["heard_share"].max() < 0.51
+
+
+def test_an_unbroken_run_has_no_gap_in_its_picture_whatever_its_periods(tmp_path):
+    sense(*SMALL, "--intervals", 30, "--history", tmp_path / "h.db", "--set", "run.history_period_s=50ms")
+    with open_to_read(tmp_path / "h.db") as database:
+        picture = Picture(*bands_in(database))
+        for records in records_of(database, picture.band):
+            picture.add(records)
+    assert np.isfinite(picture.panels()[0][1]).all()
+    assert picture.span_s == pytest.approx(1.2, abs=1e-5)
+
+
+def test_one_file_cannot_be_both_history_and_log(tmp_path):
+    with pytest.raises(InputError, match="a file of its own"):
+        sense(*SMALL, "--intervals", 1, "--history", tmp_path / "x", "--events", tmp_path / "x")
 
 
 def test_runs_add_to_one_file_and_each_band_stays_apart(tmp_path):

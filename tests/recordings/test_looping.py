@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from air import RATE_HZ, times_s, user, with_noise
-from support import DATA, sense, states
+from support import DATA, cli, noise, sense, states
 
 from sdr_sense import InputError
 
@@ -28,3 +28,13 @@ def test_a_loop_is_sensed_as_the_recording_repeated(tmp_path):
 def test_what_cannot_be_looped_is_refused(radio, cause):
     with pytest.raises(InputError, match=cause):
         sense("--radio", radio, "--loop", "--intervals", 1)
+
+
+def test_a_loop_keeps_the_calibration_that_a_recording_was_made_with(tmp_path):
+    rng = np.random.default_rng(0)
+    for name, power in ("quiet", 1e-6), ("covered", 1e-5):
+        noise(rng, RATE_HZ // 2, power).astype(np.complex64).tofile(tmp_path / name)
+    cli("calibrate", "--radio", "file:quiet", *BAND, "--out", "cal.json", cwd=tmp_path)
+    calibrated = "--calibration", tmp_path / "cal.json"
+    sense("--radio", f"file:{tmp_path}/covered", *BAND, *calibrated, "--record", tmp_path / "run")
+    assert not any(decision.idle for decision in sense("--radio", f"file:{tmp_path}/run", "--loop", "--intervals", 30))
