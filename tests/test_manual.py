@@ -81,7 +81,8 @@ def follow(page, folder):
             typed = ports.into(command).replace("scripts/run", RUN_SCRIPT) + ports.options_for(command)
             process = terminals.enter_context(shell(typed, folder))
             if "until Ctrl-C" in remark or "leave running" in remark:
-                printed.append(line_with("--radio" if "emulators" in command else " idle", process.stdout))
+                signs = ["--radio"] if "emulators" in command else ["Sensing ", " idle"]
+                printed += [line_with(sign, process.stdout) for sign in signs]
             if "until Ctrl-C" in remark:
                 process.send_signal(signal.SIGINT)
             if "leave running" not in remark:
@@ -100,6 +101,7 @@ def test_the_tutorial_ends_with_a_mac_on_a_named_band_on_an_emulator(tmp_path):
     used_mhz = re.findall(r"sending on ([\d.]+) MHz", printed)
     assert len(used_mhz) == 10 and set(used_mhz) <= {f"{867.1 + 0.2 * i:.1f}" for i in range(8)}
     assert "may use, in MHz: 86" in printed
+    assert "No watch" not in printed
     assert all((tmp_path / name).stat().st_size for name in ("report/history.png", "eu868.png", "eu868.toml"))
 
 

@@ -19,9 +19,12 @@ from air import NOISE_PER_HZ, Air, Wiring
 from device import Device
 
 from sdr_sense.model.channels import ChannelPlan
+from sdr_sense.radios.plans import live_plan
 from sdr_sense.radios.sim.broadcast import signal_width_hz
 from sdr_sense.radios.sim.kernels import ROLLOFF
 from sdr_sense.radios.sim.scene import Scene, Source, band_scene
+from sdr_sense.settings.bands import named_bands
+from sdr_sense.settings.reading import load_settings
 from sdr_sense.settings.schema import Decibels, Frequency, Probability, Rate, SimSettings, Waveform
 from sdr_sense.settings.units import from_db
 
@@ -66,6 +69,7 @@ def common_options(description: str, port: int, models: list[str]) -> argparse.A
     parser.add_argument("--control-port", type=int, default=port + 1, help="the control port; 0 picks a free one")
     parser.add_argument("--model", choices=models, default=models[0], help="the kind of radio")
     parser.add_argument("--wiring", choices=get_args(Wiring), default="antenna", help="what RX is connected to")
+    parser.add_argument("--band", choices=list(named_bands()), help="a named plan, in place of the next three options")
     parser.add_argument("--center", type=float, default=915e6, help="the centre of the band on the air, in Hz")
     parser.add_argument("--channels", type=int, default=16, help="its number of channels")
     parser.add_argument("--channel-width", type=float, default=100e3, help="their width, in Hz")
@@ -90,6 +94,7 @@ class Bench(Generic[_D]):
         threading.Thread(target=control.serve_forever, daemon=True).start()
         port, control_port = radio.server_address[1], control.server_address[1]
         band = f"--center {options.center:.0f} --channels {options.channels} --channel-width {options.channel_width:g}"
+        band = f"--band {options.band}" if options.band else band
         front_end = " --front-end analog" if options.wiring == "mixer" else ""
         print(f"Radio on 127.0.0.1:{port}, control on 127.0.0.1:{control_port}. Run the sensor with:")
         print(f"{command(port)} {band}{front_end}", flush=True)
@@ -99,6 +104,8 @@ class Bench(Generic[_D]):
     def _new_device(self, model: str) -> _D:
         options = self._options
         band = ChannelPlan.even(options.center, options.channels, options.channel_width)
+        if options.band:
+            band = live_plan(load_settings([{"band": {"plan": options.band}}]))[1]
         settings = SimSettings(noise_dbfs=0.0)
         lively = band_scene(band, settings, _MIN_SNR_DB, _EPOCH_S, options.seed)
         scale = NOISE_PER_HZ / lively.noise_per_hz

@@ -18,6 +18,7 @@ PARTS = {
     "withdrawal": withdrawal.run,
     "startup": timing.startup,
     "scaling": memory.scaling,
+    "far-apart": memory.far_apart,
     "soak": memory.soak,
     "hour": memory.hour,
 }

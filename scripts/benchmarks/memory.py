@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import zmq
 
 from benchmarks.common import (
@@ -41,6 +42,21 @@ def scaling(report: Report, folder: Path) -> None:
         )
         value = f"{few_s * 1e3:.2f} and {many_s * 1e3:.2f} ms an interval, {many_s / few_s:.1f}x"
         report.figure(f"{front_end}, 100 and 1000 channels of 20 kHz", value, "about 10x", many_s / few_s <= 11)
+
+
+def far_apart(report: Report, _folder: Path) -> None:
+    """Two channels on the simulated radio, which hops between them."""
+
+    def arguments(second: str) -> list[object]:
+        band = f'band.list=[{{center_hz="433.92M", width_hz="200k"}}, {{center_hz="{second}", width_hz="200k"}}]'
+        return ["run", "--set", band, "--set", "sim.idle_probability=1", "--no-pace", "--seed", 1, "--intervals", 200]
+
+    bands = arguments("436.42M"), arguments("915.33M")
+    near_s, far_s = np.min([[seconds_per_interval(band) for band in bands] for _ in range(3)], axis=0).tolist()
+    near_mb, far_mb = (peak_mb([*band, "--publish", "none"]) for band in bands)
+    value = f"{near_s * 1e3:.2f} and {far_s * 1e3:.2f} ms an interval, {near_mb:.0f} and {far_mb:.0f} MB"
+    is_met = far_s <= 1.05 * near_s and far_mb <= near_mb + 2
+    report.figure("two windows that adjoin, and two 481 MHz apart", value, "no more", is_met)
 
 
 def soak(report: Report, folder: Path) -> None:

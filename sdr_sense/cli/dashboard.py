@@ -26,12 +26,13 @@ def main(args: argparse.Namespace) -> None:
     ):
         threading.Thread(target=server.serve_forever, args=(_POLL_S,), daemon=True).start()
         try:
-            _log.info(f"Showing {args.endpoint} at {server.url}")
-            if not server.on_loopback:
-                _log.warning("The dashboard has no password: whoever can reach this port can read it.")
             if args.for_parent:
                 print(server.url, flush=True)
                 threading.Thread(target=_wait_for_end_of_stdin, args=[orphaned], daemon=True).start()
+            else:
+                _log.info(f"Showing {args.endpoint} at {server.url}")
+            if not server.on_loopback:
+                _log.warning("The dashboard has no password: whoever can reach this port can read it.")
             while not orphaned.is_set():
                 feed.pump()
         finally:

@@ -48,5 +48,5 @@ def main(args: argparse.Namespace) -> None:
                     if isinstance(message, Decision):
                         waiting.end()
                         show(message)
-                        summary.add(message)
+                    summary.add(message)
         print(summary.text(), file=sys.stderr)

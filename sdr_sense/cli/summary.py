@@ -3,53 +3,77 @@
 import numpy as np
 
 from sdr_sense.engine.loop import Engine
+from sdr_sense.jit import Bools
 from sdr_sense.settings.units import format_count
-from sdr_sense.stream.messages import Decision
+from sdr_sense.stream.messages import Decision, Message, Withdrawal
+
+
+class Airtime:
+    """Busy and quiet time, and how much of each was granted. The unit is one channel for one interval."""
+
+    def __init__(self) -> None:
+        self.busy = self.quiet = self.harmed = self.offered = 0.0
+
+    def add(self, decision: Decision, on_air: Bools) -> None:
+        """``on_air`` has a row for each channel, and a column for each equal part of the interval."""
+        self.busy += float(on_air.mean(axis=1).sum())
+        self.quiet += float((~on_air).mean(axis=1).sum())
+        self._grant(decision, on_air[decision.idle], decision.sensed_s, 1)
+
+    def withdraw(self, withdrawal: Withdrawal, decision: Decision, on_air: Bools) -> None:
+        self._grant(decision, on_air[withdrawal.channels], max(withdrawal.at_s, decision.sensed_s), -1)
+
+    def _grant(self, decision: Decision, on_air: Bools, from_s: float, sign: int) -> None:
+        """From some time to the interval's end."""
+        parts = on_air.shape[1]
+        first_part = parts * (from_s - decision.start_s) / (decision.end_s - decision.start_s)
+        shares = np.clip(np.arange(1, parts + 1) - first_part, 0, 1) / parts
+        self.harmed += sign * float((on_air * shares).sum())
+        self.offered += sign * float((~on_air * shares).sum())
 
 
 class Summary:
-    """Counts verdicts: one channel in one interval."""
-
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._busy = self._missed = self._acted = self._hits = 0
+        self.airtime = Airtime()
+        self._truth: tuple[Decision, Bools] | None = None
+        self._acted = self._hits = 0
 
-    def add(self, decision: Decision) -> None:
-        """Score one decision."""
-        busy = self._engine.source.radio.truly_busy(decision.seq)
-        if busy is not None:
-            self._busy += int(np.count_nonzero(busy))
-            self._missed += int(np.count_nonzero(busy[decision.idle]))
-            self._acted += len(decision.act or ())
-            self._hits += int(np.count_nonzero(busy[decision.act or []]))
+    def add(self, message: Message) -> None:
+        if isinstance(message, Withdrawal):
+            if self._truth is not None:
+                self.airtime.withdraw(message, *self._truth)
+        elif (on_air := self._engine.source.radio.truly_on_air(message.seq)) is not None:
+            self._truth = message, on_air
+            self.airtime.add(message, on_air)
+            self._acted += len(message.act or ())
+            self._hits += int(np.count_nonzero(on_air[message.act or []].any(axis=1)))
 
     def text(self) -> str:
         """A few lines for a person."""
-        source, counters = self._engine.source, self._engine.counters
-        intervals, idle = counters["intervals"], counters["idle"]
-        verdicts = intervals * source.plan.channels
+        source, counters, airtime = self._engine.source, self._engine.counters, self.airtime
+        intervals = counters["intervals"]
         lines = [
             f"Made {format_count(intervals, 'decision')} from {format_count(counters['tests'], 'test')}. "
-            f"Of the verdicts, one for each channel in each decision, {_share(idle, verdicts)} were idle."
+            f"On average {counters['idle'] / max(1, intervals):.1f} of "
+            f"{format_count(source.plan.channels, 'channel')} were idle."
         ]
         flagged = {flag: n for flag, n in counters.items() if n and flag not in ("intervals", "tests", "idle")}
         if flagged:
             counts = ", ".join(f"{flag} {count}" for flag, count in sorted(flagged.items()))
             lines.append(f"Flags and events: {counts}.")
-        if source.radio.truly_busy(0) is not None:
+        if self._truth is not None:
             lines.append(
-                f"By the simulator's truth (seed {source.settings.run.seed}), the verdict was idle in "
-                f"{_share(idle - self._missed, verdicts - self._busy)} cases without a user, "
-                f"and in {_share(self._missed, self._busy)} with one."
+                f"Against the simulator's truth (seed {source.settings.run.seed}), grants covered "
+                f"{_share(airtime.harmed, airtime.busy)} of the users' airtime (harm), "
+                f"and {_share(airtime.offered, airtime.quiet)} of the quiet airtime (offered)."
             )
-            if source.settings.sim.traffic != "intervals":
-                lines.append("That includes users who started after the decision, even if it was withdrawn in time.")
         if self._acted:
-            lines.append(f"Of the channels to act on, {_share(self._hits, self._acted)} were busy.")
+            lines.append(f"Of the {self._acted:,} channels to act on, {_share(self._hits, self._acted)} were busy.")
         if counters["late"] > intervals / 10 and source.radio.clock.paced:
             lines.append(f"The sensor did not keep up: {source.radio.traits.advice_when_late}.")
         return "\n".join(lines)
 
 
-def _share(part: int, whole: int) -> str:
-    return f"{part:,} of {whole:,} ({part / whole:.2%})" if whole else "0 of 0"
+def _share(part: float, whole: float) -> str:
+    return f"{abs(part) / whole:.1%}" if whole else "none"  # rounding can leave a part just under zero

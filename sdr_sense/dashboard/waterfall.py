@@ -28,8 +28,9 @@ _VETO_CODES = {
     "sensor_missing": "M",
     "quiet_period": "Q",
 }
-_USER_CAME, _SAMPLES_LOST, _BAD_SAMPLES, _OTHER_VETO = "W", "w", "X", "V"
-_NOTABLE = "WwBADTHGXFLMVQ?I"
+_WITHDRAWAL_CODES = {"signal": "W", "sensor_missing": "m"}
+_SAMPLES_LOST, _BAD_SAMPLES, _OTHER_VETO = "w", "X", "V"
+_NOTABLE = "WwmBADTHGXFLMVQ?I"
 """The codes, from the one that a frame shows first."""
 
 
@@ -95,7 +96,7 @@ class Waterfall:
 
     def withdraw(self, withdrawal: Withdrawal) -> None:
         """Of the newest decision."""
-        taken, code = set(withdrawal.channels), _USER_CAME if withdrawal.reason == "signal" else _SAMPLES_LOST
+        taken, code = set(withdrawal.channels), _WITHDRAWAL_CODES.get(withdrawal.reason, _SAMPLES_LOST)
         self.reasons = "".join(code if channel in taken else old for channel, old in enumerate(self.reasons))
         if self._rows:
             self._rows.pop()

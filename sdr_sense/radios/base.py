@@ -196,7 +196,12 @@ class Radio(ABC):
         return min(wanted_s, self.traits.duration_s)
 
     def truly_busy(self, seq: int) -> Bools | None:
-        """Which channels are in use in an interval, if that is known."""
+        """Which channels are in use at any moment of an interval, if that is known."""
+        on_air = self.truly_on_air(seq)
+        return None if on_air is None else np.asarray(on_air.any(axis=1))
+
+    def truly_on_air(self, seq: int) -> Bools | None:
+        """The same with a column for each equal part of the interval."""
         return None
 
     # Transmitting

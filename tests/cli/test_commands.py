@@ -11,8 +11,12 @@ import time
 import zipfile
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from support import COMMAND, ROOT, cli, free_endpoint, plain_subscriber, running, sensor_for
+
+from sdr_sense import Decision
+from sdr_sense.cli.summary import Summary
 
 FILE_OPTIONS = ["--sample-rate", "1M", "--center", "100M", "--publish", "none", "--json"]
 PROBLEM = {"horizon": 10, "idle_prior": [0.8] * 4, "reward": 1, "penalty": 5, "noise": 1, "min_signal": 100}
@@ -127,3 +131,33 @@ def test_the_wheel_holds_every_file_of_the_package(tmp_path):
     sources = {p for p in (ROOT / "sdr_sense").rglob("*") if p.is_file() and "__pycache__" not in p.parts}
     packed = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
     assert {p.relative_to(ROOT).as_posix() for p in sources} <= set(packed)
+
+
+@pytest.mark.parametrize("watch", ["--watch", "--no-watch"])
+def test_the_summarys_harm_and_offered_time_are_those_of_a_count_by_moments(watch):
+    scene = "--set=sim.traffic=packets", "--set=sim.burst_s=20ms", "--set=sim.period_s=0.1"
+    options = (
+        "--channels",
+        4,
+        "--front-end",
+        "filterbank",
+        "--set=sim.idle_probability=0",
+        "--seed",
+        1,
+        "--intervals",
+        30,
+    )
+    with sensor_for(*options, *scene, watch) as sensor:
+        summary, granted = Summary(sensor), np.zeros((4, 30, 512), bool)
+        on_air = np.stack([sensor.source.radio.truly_on_air(seq) for seq in range(30)], axis=1)
+        for message in sensor.messages():
+            summary.add(message)
+            times_s = 0.04 * (message.seq + (np.arange(512) + 0.5) / 512)
+            if isinstance(message, Decision):
+                granted[message.idle, message.seq] = times_s > message.sensed_s
+            else:
+                granted[message.channels, message.seq] &= times_s < message.at_s
+    airtime = summary.airtime
+    assert airtime.harmed / airtime.busy == pytest.approx(granted[on_air].mean(), abs=0.003)
+    assert airtime.offered / airtime.quiet == pytest.approx(granted[~on_air].mean(), abs=0.003)
+    assert (airtime.harmed / airtime.busy < 0.05) == (watch == "--watch")

@@ -116,7 +116,7 @@ def test_the_pointer_zoom_pan_and_pause(page):
 
         page.wait_for("detail", "of 3 channels", publish)
         page.point("spectrum", LEFT_PX + 100, 100)
-        page.wait_for("pointed", "-60.0 dBFS · 30.0 dB over the floor · Channel <b>x</b>: withdrawn", publish)
+        page.wait_for("pointed", "-60.0 dBFS · 30.0 dB over the floor · Channel <b>x</b> is withdrawn", publish)
         assert page.value("document.querySelectorAll('#pointed *, #groups b').length") == 0
 
         page.click("pause")

@@ -3,6 +3,7 @@
 import json
 import signal
 import socket
+import sys
 from urllib.error import URLError
 from urllib.request import ProxyHandler, build_opener
 
@@ -34,3 +35,10 @@ def test_a_port_in_use_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         assert f"port {port} is in use" in cli(*RUN, "--port", port, status=2).stderr
+
+
+def test_a_users_own_scripts_in_the_working_folder_are_not_run(tmp_path):
+    (tmp_path / "signal.py").write_text("print('mine')")
+    command = [sys.executable, "-P", "-m", "sdr_sense"]
+    with running(*RUN, "--port", 0, command=command, cwd=tmp_path) as sensor:
+        assert "http://127.0.0.1:" in line_with("The dashboard is at", sensor.stderr)

@@ -124,6 +124,7 @@ export class Axis {
     for (const part of this.parts) {
       const [left, right] = [Math.max(0, this.column(part.lowHz)), Math.min(this.columns, this.column(part.highHz))];
       if (!(right - left > 1)) continue;
+      if (part !== this.parts[0] && left > 0) pen.fillText("//", LEFT + left - 6, y + 4); // a gap was cut out
       const [lowMhz, highMhz] = [this.hz(left + 1e-6) / 1e6, this.hz(right - 1e-6) / 1e6];
       for (const mhz of ticks(lowMhz, highMhz, Math.max(2, (right - left) / MHZ_TICK_PX))) {
         const at = LEFT + this.column(mhz * 1e6);

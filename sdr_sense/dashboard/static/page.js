@@ -3,7 +3,7 @@ import { Axis, LEFT, RIGHT } from "./axis.js";
 import { drawNow, drawOccupancy, drawSpectrum, overNoiseDb, runsOf } from "./charts.js";
 import { byId, showPanels } from "./panels.js";
 import { decode, drawPalette, drawWaterfall, frameAt } from "./waterfall.js";
-import { REASONS, channelName, formatHz, number } from "./words.js";
+import { REASONS, channelName, counted, formatHz, number } from "./words.js";
 
 const POLL_MS = 250;
 const TIMEOUT_MS = 2500; // as long as the server waits before it calls a sensor silent
@@ -48,7 +48,7 @@ function describePointer() {
   const verdicts = axis
     .channelsAt(hz)
     .slice(0, MOST_POINTED)
-    .map((channel) => `Channel ${channelName(grid, channel)}: ${reasonOf(channel)}`);
+    .map((channel) => `Channel ${channelName(grid, channel)} is ${reasonOf(channel)}`);
   return [formatHz(hz), frame && `${ageS.toFixed(1)} s ago`, level, over, ...verdicts].filter(Boolean).join(" · ");
 }
 
@@ -89,7 +89,7 @@ function drawCharts() {
     ? "dB over the noise, for each channel"
     : "dBFS, in the width of one channel";
   [byId("scale-low").textContent, byId("scale-high").textContent] = [colours[0], `${colours[1]} ${unit}`];
-  byId("span").textContent = `share of ${number(seen.intervals)} intervals`;
+  byId("span").textContent = `share of ${counted(seen.intervals, "decision")}`;
   byId("pointed").textContent = describePointer();
 }
 
@@ -101,9 +101,12 @@ function show() {
     for (const id of ["band", "span", "pointed"]) byId(id).textContent = "";
     return;
   }
+  const beat = view.sensors.length
+    ? `fused from ${counted(view.sensors.length, "sensor")}`
+    : `${number(view.interval_s * 1e3, 1)} ms intervals`;
   byId("band").textContent =
-    `Sensor ${grid.sensor_id.slice(0, 80)} · ${grid.channels} channels from ${formatHz(Math.min(...axis.lowsHz))} to ` +
-    `${formatHz(Math.max(...axis.highsHz))} · ${number(view.interval_s * 1e3, 1)} ms intervals`;
+    `Sensor ${grid.sensor_id.slice(0, 80)} · ${counted(grid.channels, "channel")} from ${formatHz(Math.min(...axis.lowsHz))} to ` +
+    `${formatHz(Math.max(...axis.highsHz))} · ${beat}`;
   if (!frozen) drawCharts();
 }
 

@@ -25,10 +25,14 @@ function showSign(view) {
   const origins = flags
     .filter((flag) => Object.hasOwn(NOT_LIVE, flag))
     .map((flag) => `· ${NOT_LIVE[flag]}, not the air now`);
+  const missing = flags.includes("sensor_missing") && "· A fused sensor is missing: see Sensors below";
   document.body.dataset.state = state;
+  document.body.classList.toggle("warned", missing);
   document.title = `${headline} · sdr-sense`;
   if (byId("headline").textContent !== headline) byId("headline").textContent = headline; // announced on each change
-  byId("detail").textContent = [silence, detail, ...origins, fault && `Reported: ${fault}`].filter(Boolean).join(" ");
+  byId("detail").textContent = [silence, detail, missing, ...origins, fault && `Reported: ${fault}`]
+    .filter(Boolean)
+    .join(" ");
 }
 
 function sensitivityText({ asked_db: askedDb, reached_db: reachedDb }) {

@@ -2,6 +2,7 @@
 export const number = (value, digits = 6) =>
   value.toLocaleString("en", { maximumFractionDigits: digits, useGrouping: false });
 export const formatHz = (hz) => (Math.abs(hz) >= 1e6 ? `${number(hz / 1e6, 4)} MHz` : `${number(hz / 1e3, 3)} kHz`);
+export const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 export const channelName = (grid, channel) => grid.names[channel] || String(channel);
 
 export const SIGNS = {
@@ -21,6 +22,7 @@ export const REASONS = {
   G: ["group", "refused: it was tested in a group that was over the threshold"],
   W: ["withdrawn", "withdrawn: a user appeared after it was granted"],
   w: ["withdrawn", "withdrawn: samples that could have hidden a user were lost or spoiled"],
+  m: ["withdrawn", "withdrawn: a sensor that covers it went missing"],
   H: ["held", "held back: a user was heard here a moment ago, and may only be pausing"],
   Q: ["held", "held back for a quiet period, in which the sensor listens while the MAC is silent"],
   A: ["busy", "busy: an ATSC pilot was found"],

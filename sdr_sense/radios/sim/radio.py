@@ -71,14 +71,10 @@ class SimRadio(Radio):
     def send_carrier(self, center_hz: float, over_noise_db_hz: float) -> None:
         self.put_on_input([Source(center_hz, 0.0, self.scene.noise_per_hz * from_db(over_noise_db_hz), "carrier")])
 
-    def truly_busy(self, seq: int) -> Bools:
-        """Those whose users transmit at any moment of it."""
-        if all(source.traffic is None for source in self.scene.sources[:1]):
-            return self._covered(self.scene.active(seq))
-        times_s = (seq + (np.arange(_MOMENTS) + 0.5) / _MOMENTS) * self.scene.epoch_s
-        return self._covered(np.asarray(self.scene.on_air(seq, times_s).any(axis=1)))
-
-    def _covered(self, users: Bools) -> Bools:
+    def truly_on_air(self, seq: int) -> Bools:
+        moments = _MOMENTS if any(source.traffic for source in self.scene.sources[:1]) else 1
+        times_s = (seq + (np.arange(moments) + 0.5) / moments) * self.scene.epoch_s
+        users = self.scene.on_air(seq, times_s)
         return users if self.plan is None else busy_channels(self.plan, self.scene, users)
 
     def add_mac(self, settings: SimSettings, plan: ChannelPlan) -> None:
@@ -103,7 +99,7 @@ class SimRadio(Radio):
         return None if self.traits.unbroken else f"the simulator delivers {format_hz(LINK_RATE_HZ)} without gaps"
 
     def describe_wait(self) -> str:
-        return f"{super().describe_wait()} The simulator is slow with many --channels or a long --interval."
+        return f"{super().describe_wait()} The simulator starts slowly with many --channels or a long --interval."
 
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz = rate_hz

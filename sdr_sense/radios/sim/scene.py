@@ -193,11 +193,10 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
 
 
 def busy_channels(band: ChannelPlan, scene: Scene, users: Bools) -> Bools:
-    """The channels that hold any part of a user's signal."""
+    """The channels that hold any part of a user's signal. Both have a column for each moment."""
     busy = users.copy()
-    for user in np.flatnonzero(users).tolist() if len(users) == band.channels else ():
+    for user in np.flatnonzero(users.any(axis=1)).tolist() if len(users) == band.channels else ():
         source, others = scene.sources[user], band.overlaps[user]
-        busy[others] |= (
-            np.abs(band.centers_hz[others] - source.center_hz) < (band.widths_hz[others] + source.width_hz) / 2
-        )
+        holds = np.abs(band.centers_hz[others] - source.center_hz) < (band.widths_hz[others] + source.width_hz) / 2
+        busy[others] |= np.outer(holds, users[user])
     return busy
