@@ -121,7 +121,7 @@ class Fuser:
             version=1,
             **self._names,
             seq=self.counters["intervals"] - 1,
-            channels=list(members(lost)),
+            channels=members(lost),
             at_s=(now_ns - self._zero_ns) / 1e9,
             unix_ns=time.time_ns(),
             reason=self._reason or ("signal" if all_there else MISSING),

@@ -1,7 +1,8 @@
 """Matching the channels of several sensors by frequency. Sets of channels are the bits of an integer."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 from sdr_sense.stream.occupancy import Grid
@@ -26,16 +27,25 @@ class Channel(NamedTuple):
         return abs(self.center_hz - other.center_hz) <= slack_hz and abs(self.width_hz - other.width_hz) <= slack_hz
 
 
-def members(bits: int) -> Iterator[int]:
+def members(bits: int) -> list[int]:
     """The channels in a set, in rising order."""
-    while bits:
-        lowest = bits & -bits
-        yield lowest.bit_length() - 1
-        bits ^= lowest
+    return [channel for channel, digit in enumerate(reversed(f"{bits:b}")) if digit == "1"]
 
 
-def bits_of(channels: Iterable[int]) -> int:
-    return sum(1 << channel for channel in set(channels))
+def bits_of(channels: Iterable[int], count: int) -> int:
+    """The set of those that are below ``count``."""
+    return sum(1 << channel for channel in set(channels) if channel < count)
+
+
+def bits_in_state(states: str, state: str) -> int:
+    """The set of the channels that have one state."""
+    return int(states[::-1].encode("ascii", "replace").translate(_digits_for(state)), 2)
+
+
+@cache
+def _digits_for(state: str) -> bytes:
+    """A table that turns the state's letter into "1", and every other byte into "0"."""
+    return b"".join(b"1" if byte == ord(state) else b"0" for byte in range(256))
 
 
 def channels_of(grid: Grid) -> list[Channel]:
@@ -56,18 +66,25 @@ class Match:
         for index, sources in enumerate(self.sources):
             for source in sources:
                 self._affected[source] |= 1 << index
-        self.touched = bits_of(index for index, sources in enumerate(self.sources) if sources)
+        self.touched = bits_of((i for i, sources in enumerate(self.sources) if sources), len(fused))
         """The fused channels that it hears any part of."""
-        self.whole = bits_of(i for i, sources in enumerate(self.sources) if _spans([own[s] for s in sources], fused[i]))
+        spanned = (i for i, sources in enumerate(self.sources) if _spans([own[s] for s in sources], fused[i]))
+        self.whole = bits_of(spanned, len(fused))
         """Those that it hears all of."""
+        self.channels = len(own)
 
-    def affected(self, own_channels: Iterable[int]) -> int:
+    def affected(self, own: int) -> int:
         """The fused channels that some of its own speak for."""
+        if self.is_identity:
+            return own
         bits = 0
-        for channel in own_channels:
-            if channel < len(self._affected):
-                bits |= self._affected[channel]
+        for channel in members(own):
+            bits |= self._affected[channel]
         return bits
+
+    def targets(self, channel: int) -> list[int]:
+        """The same for one channel, as a list."""
+        return members(self._affected[channel]) if channel < self.channels else []
 
 
 class FusedPlan:
@@ -75,6 +92,7 @@ class FusedPlan:
 
     def __init__(self, grids: Sequence[Grid]) -> None:
         named: dict[Channel, str] = {}
+        grids = list(dict.fromkeys(grid._replace(sensor_id="") for grid in grids))
         for grid in grids:
             for index, channel in enumerate(channels_of(grid)):
                 named[channel] = named.get(channel) or grid.name(index)

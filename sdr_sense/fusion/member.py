@@ -5,7 +5,7 @@ from collections import deque
 
 import msgspec
 
-from sdr_sense.fusion.matching import Match
+from sdr_sense.fusion.matching import Match, bits_in_state, bits_of
 from sdr_sense.fusion.suspicion import Suspicion
 from sdr_sense.stream.messages import (
     NOT_LIVE_FLAGS,
@@ -27,13 +27,15 @@ _OFFSETS = 20  # the statuses of ten seconds, of which the least delayed shows t
 class Member:
     """Times are by the monotonic clock, unless they are called unix."""
 
-    def __init__(self, endpoint: str, margin_ns: int) -> None:
+    def __init__(self, endpoint: str, margin_ns: int, reads_tests: bool = True) -> None:
+        self._reads_tests = reads_tests
         self.endpoint, self._margin_ns = endpoint, margin_ns
         self.health = Health()
         self._trust = Trust(self.health, margin_ns, live_only=False)
         self.status: Status | None = None
         self.decision: Decision | None = None
         """The newest, whether it is trusted or not."""
+        self.interval_ns = 0
         self.grid: Grid | None = None
         self.match: Match | None = None
         self.origins: set[str] = set()
@@ -49,7 +51,7 @@ class Member:
         self.busy_until_ns = 0
         self.suspected = self.suspected_until_ns = 0
         """The fused channels that it forbids even while it is not trusted, and until when."""
-        self._suspicion = Suspicion()
+        self._suspicion = Suspicion(0)
         self._heard_ns: int | None = None
         self._offsets_ns: deque[int] = deque(maxlen=_OFFSETS)
 
@@ -57,12 +59,12 @@ class Member:
         """Returns the message, or None if it could not be understood. Call ``refresh`` afterwards."""
         self._heard_ns = time.monotonic_ns()
         try:
-            message = parse_frames(frames)
+            message = parse_frames(frames, self._reads_tests)
             if isinstance(message, Decision):
                 self._take_decision(message)
             elif isinstance(message, Withdrawal):
                 self._trust.take_withdrawal(message)
-                self._suspicion.take_withdrawal(message, self.grid.channels if self.grid else 0)
+                self._suspicion.take_withdrawal(message)
             else:
                 self._take_status(message)
         except (ValueError, RecursionError, OverflowError, msgspec.DecodeError):
@@ -82,9 +84,9 @@ class Member:
             return
         unix_ns = time.time_ns()
         left_ns = min(decision.expires_unix_ns - self._margin_ns - unix_ns, self._trust.lives_until_ns - now_ns)
-        not_idle = [channel for channel, state in enumerate(decision.states) if state != "I"]
-        self.refused = match.affected([*not_idle, *self._trust.withdrawn])
-        self.busy = match.affected(channel for channel in not_idle if decision.states[channel] == "B")
+        not_idle = ((1 << match.channels) - 1) & ~bits_in_state(decision.states, "I")
+        self.refused = match.affected(not_idle | bits_of(self._trust.withdrawn, match.channels))
+        self.busy = match.affected(bits_in_state(decision.states, "B"))
         self.busy_until_ns = self._trust.lives_until_ns
         patience_ns = max(self.interval_ns, _LEAST_PATIENCE_NS)
         self.suspected = match.affected(self._suspicion.channels)
@@ -94,10 +96,6 @@ class Member:
             self.awaited_until_ns = self.good_until_ns + patience_ns
         else:
             self.good_until_ns = self.expires_unix_ns = self.awaited_until_ns = 0
-
-    @property
-    def interval_ns(self) -> int:
-        return 0 if self.decision is None else round((self.decision.end_s - self.decision.start_s) * 1e9)
 
     @property
     def identity(self) -> tuple[str, str] | None:
@@ -120,9 +118,10 @@ class Member:
         grid = Grid.of(decision)
         self._trust.take_decision(decision)
         if self.grid is None or grid[1:] != self.grid[1:]:  # all but the sensor's name
-            self.grid, self.match, self._suspicion = grid, None, Suspicion()
+            self.grid, self.match, self._suspicion = grid, None, Suspicion(grid.channels)
         self._suspicion.take_decision(decision, time.monotonic_ns())
         self.decision, self.is_new = decision, True
+        self.interval_ns = round((decision.end_s - decision.start_s) * 1e9)
         self.origins = set(NOT_LIVE_FLAGS.intersection(decision.flags))
 
     def _take_status(self, status: Status) -> None:

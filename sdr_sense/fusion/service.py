@@ -15,6 +15,7 @@ from sdr_sense.files import printable
 from sdr_sense.fusion.fuser import Fuser
 from sdr_sense.fusion.member import Member
 from sdr_sense.settings.schema import MAX_CHANNELS, StreamSettings
+from sdr_sense.settings.units import format_count
 from sdr_sense.stream.connecting import connect, subscribe
 from sdr_sense.stream.keys import KeyFile, is_local
 from sdr_sense.stream.publisher import Publisher
@@ -22,6 +23,7 @@ from sdr_sense.stream.publisher import Publisher
 MAX_SENSORS = 256
 _MOST_AT_ONCE = 200  # messages from one sensor: a flood must not starve the others
 _REPORT_S = 0.1
+_SHOWN_SENSORS = 8  # tests are only for display, and reading everyone's would take half of the time
 _MANY_SENSORS, _GATHERING_S = 16, 1e-3  # with so many, waking once for several messages saves more than it delays
 _TYPICAL_CHANNELS = MAX_CHANNELS // 16  # what the queue for slow subscribers is sized for
 
@@ -40,8 +42,8 @@ class Upstream(NamedTuple):
 class _Link:
     """The sockets to one sensor."""
 
-    def __init__(self, upstream: Upstream, resources: ExitStack) -> None:
-        self.member = Member(upstream.endpoint, round(upstream.margin_s * 1e9))
+    def __init__(self, upstream: Upstream, resources: ExitStack, reads_tests: bool) -> None:
+        self.member = Member(upstream.endpoint, round(upstream.margin_s * 1e9), reads_tests)
         self._upstream, self._resources = upstream, resources
         self.socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         resources.callback(self.socket.close, 0)
@@ -97,7 +99,7 @@ def serve(
 ) -> None:
     """Fuse until asked to stop."""
     with ExitStack() as resources:
-        links = [_Link(upstream, resources) for upstream in upstreams]
+        links = [_Link(upstream, resources, index < _SHOWN_SENSORS) for index, upstream in enumerate(upstreams)]
         publisher = Publisher(stream, _TYPICAL_CHANNELS)
         resources.callback(publisher.close)
         fuser = Fuser([link.member for link in links], quorum, publisher.sensor_id, publisher.run_id)
@@ -106,8 +108,8 @@ def serve(
             "stream": msgspec.to_builtins(stream) | {"claims": publisher.claims_endpoint},
             "fuse": {"quorum": quorum, "clock_margin_s": [upstream.margin_s for upstream in upstreams]},
         }
-        where = "Not publishing." if publisher.endpoint is None else f"Publishing on {publisher.endpoint}."
-        _log.info(f"Fusing {len(links)} sensor{'s' * (len(links) > 1)}. {where}")
+        where = "Decisions are not published." if publisher.endpoint is None else f"Publishing on {publisher.endpoint}."
+        _log.info(f"Fusing {format_count(len(links), 'sensor')}. {where}")
         selector = resources.enter_context(selectors.DefaultSelector())
         _Loop(links, fuser, publisher, selector).run(should_stop)
 

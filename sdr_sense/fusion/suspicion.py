@@ -1,5 +1,6 @@
 """Where one sensor thinks that a user is. That outlasts its own faults, in which a quorum would do without it."""
 
+from sdr_sense.fusion.matching import bits_in_state, bits_of
 from sdr_sense.stream.messages import VOIDING_FLAGS, Decision, Withdrawal
 
 _NO_EVIDENCE = frozenset({"listening", "quiet_period", "sensor_missing"})  # vetoes that no user has caused
@@ -8,10 +9,12 @@ _MEMORY_NS = 5_000_000_000  # of a sensor that can no longer measure; after that
 
 
 class Suspicion:
-    """Channels are the sensor's own, and times are by the monotonic clock."""
+    """Times are by the monotonic clock."""
 
-    def __init__(self) -> None:
-        self.channels: set[int] = set()
+    def __init__(self, count: int) -> None:
+        self.channels = 0
+        """A set of the sensor's own, of which it has ``count``."""
+        self._count = count
         self._measured_ns = 0
 
     def take_decision(self, decision: Decision, now_ns: int) -> None:
@@ -19,12 +22,13 @@ class Suspicion:
         if not is_void:
             self._measured_ns = now_ns
         if not is_void or now_ns > self._measured_ns + _MEMORY_NS:
-            self.channels = set()
-        suspect_states = "B?" if "clipped" in decision.flags else "B"  # whoever clips a receiver is very near
-        self.channels.update(channel for channel, state in enumerate(decision.states) if state in suspect_states)
+            self.channels = 0
+        self.channels |= bits_in_state(decision.states, "B")
+        if "clipped" in decision.flags:  # whoever clips a receiver is very near
+            self.channels |= bits_in_state(decision.states, "?")
         for reason in decision.vetoes.keys() - _NO_EVIDENCE:
-            self.channels.update(channel for channel in decision.vetoes[reason] if channel < len(decision.states))
+            self.channels |= bits_of(decision.vetoes[reason], self._count)
 
-    def take_withdrawal(self, withdrawal: Withdrawal, channels: int) -> None:
+    def take_withdrawal(self, withdrawal: Withdrawal) -> None:
         if withdrawal.reason in _USER_REASONS:
-            self.channels.update(channel for channel in withdrawal.channels if channel < channels)
+            self.channels |= bits_of(withdrawal.channels, self._count)

@@ -125,13 +125,13 @@ class Trace(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Spectrum(Trace, frozen=True, kw_only=True, omit_defaults=False):
-    """The whole band, over the intervals since the last such message."""
+    """The whole band, over the time since the last such message."""
 
     version: Literal[1] = 1
     sensor_id: str = ""
     run_id: str = ""
     seq: _Index = 0
-    """Of the last of those intervals."""
+    """Of the decision that it follows."""
     start_s: float = 0.0
     end_s: float = 0.0
     details: list[Trace] = []
@@ -177,12 +177,19 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     sensors: list[SensorReport] = []
 
 
+class _BriefDecision(Decision, frozen=True, kw_only=True):
+    """Its tests go by a name that no message has, so that decoding skips them."""
+
+    tests: list[GroupTest] = msgspec.field(default_factory=list, name="tests, unread")
+
+
 _DECISIONS = msgspec.json.Decoder(Decision)
+_BRIEF_DECISIONS = msgspec.json.Decoder(_BriefDecision)
 
 
-def parse_decision(body: bytes | str) -> Decision:
+def parse_decision(body: bytes | str, with_tests: bool = True) -> Decision:
     """Decode a decision, ignoring unknown fields. Raises msgspec.DecodeError if it is malformed."""
-    decision = _DECISIONS.decode(body)
+    decision = (_DECISIONS if with_tests else _BRIEF_DECISIONS).decode(body)
     if decision.idle != [i for i, state in enumerate(decision.states) if state == "I"]:
         raise msgspec.DecodeError("`idle` does not match `states`")
     if decision.version == 1:
@@ -194,14 +201,16 @@ def parse_decision(body: bytes | str) -> Decision:
     return msgspec.structs.replace(decision, first_center_hz=None, channel_width_hz=None)
 
 
-def parse_frames(frames: list[bytes]) -> Decision | Withdrawal | Status:
+def parse_frames(frames: list[bytes], with_tests: bool = True) -> Decision | Withdrawal | Status:
     """Raises ValueError, RecursionError or msgspec.DecodeError if they are no such message."""
     topic, body = frames
     if len(body) > MAX_MESSAGE_BYTES:
         raise ValueError("too large")
     if topic == STATUS_TOPIC:
         return msgspec.json.decode(body, type=Status)
-    message = msgspec.json.decode(body, type=Withdrawal) if topic == WITHDRAW_TOPIC else parse_decision(body)
+    if topic == WITHDRAW_TOPIC:
+        return msgspec.json.decode(body, type=Withdrawal)
+    message = parse_decision(body, with_tests)
     if topic != topic_of(message):
         raise ValueError("the topic is unknown, or does not match the version")
     return message

@@ -29,9 +29,8 @@ class Grid(NamedTuple):
         centers_hz, widths_hz = decision.centers_hz, decision.widths_hz
         if decision.version == 1:
             centers_hz, widths_hz = _even(decision.center_hz(0), decision.width_hz(0), channels)
-        if not (
-            0 < min(widths_hz) <= max(widths_hz) < _MAX_HZ and -_MAX_HZ < min(centers_hz) <= max(centers_hz) < _MAX_HZ
-        ):
+        ends = slice(None, None, max(1, channels - 1) if decision.version == 1 else 1)  # an even grid lies between them
+        if not all(0 < hz < _MAX_HZ for hz in widths_hz[ends]) or not all(abs(hz) < _MAX_HZ for hz in centers_hz[ends]):
             raise ValueError("its frequencies describe no band")
         if not 0 <= decision.start_s < decision.end_s < math.inf:
             raise ValueError("its times describe no interval")

@@ -200,6 +200,14 @@ def test_one_sensor_under_two_addresses_makes_no_quorum_of_two(bench):
     assert field.offered() == []
 
 
+def test_a_sensor_whose_tests_are_not_read_has_its_full_say(bench):
+    field = bench(2)
+    field.sensors[1] = member.Member("brief", 0, reads_tests=False)
+    field.decide(0, "II", tests=[{"channels": [0], "energy": 1, "threshold": 2}])
+    field.decide(1, "IB", tests=[{"channels": [1], "energy": 9, "threshold": 2}])
+    assert (field.said[-1].states, [test.energy for test in field.said[-1].tests]) == ("IB", [1])
+
+
 def test_a_clock_that_is_too_far_ahead_is_refused_and_named(bench):
     field = bench(1, margin_ms=2)
     field.send(0, "status", status("running", unix_ns=EPOCH_NS + 10 * MS))
