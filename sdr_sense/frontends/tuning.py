@@ -123,8 +123,7 @@ def _cover_uneven(radio: Radio, plan: ChannelPlan, removes_dc: bool) -> list[Win
     guard_hz = _dc_guard_hz(radio.sample_rate_hz, plan.narrowest_hz / 2)
     windows = cover(plan, radio.flat_hz * _ROUNDING, guard_hz if radio.traits.direct_conversion else None)
     for window in windows if removes_dc else ():
-        distances_hz = np.abs(plan.centers_hz - window.center_hz) - plan.widths_hz / 2
-        if distances_hz[window.channels].min() < guard_hz / 2:
+        if not _is_clear_of_dc(plan, window, radio.sample_rate_hz):
             radio.remove_dc(window.center_hz)
     tune(radio, windows[0].center_hz, plan.narrowest_hz)
     return windows
@@ -194,7 +193,9 @@ def _choose_rate(radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_h
     one_side_hz = (2 * span_hz + width_hz) / (USABLE_SHARE - 2 * _DC_SHARE)
     across_hz = (span_hz + width_hz) / USABLE_SHARE
     takes_blocks = may_hop and not (traits.streams_always or (watch and across_hz <= traits.easy_rate_hz))
-    if one_side_hz <= traits.easy_rate_hz * (_BRIEF_RATE if takes_blocks else 1) or (
+    if may_hop and across_hz <= traits.easy_rate_hz and _has_gap_for_dc(plan, across_hz):
+        wanted_hz = least_hz = across_hz
+    elif one_side_hz <= traits.easy_rate_hz * (_BRIEF_RATE if takes_blocks else 1) or (
         plan.channels == 1 and not may_hop
     ):
         wanted_hz = least_hz = one_side_hz
@@ -208,6 +209,19 @@ def _choose_rate(radio: Radio, plan: ChannelPlan, settings: RadioSettings, may_h
     else:
         wanted_hz = least_hz = width_hz / USABLE_SHARE
     return radio.choose_rate(wanted_hz, least_hz, settings.sample_rate_hz)
+
+
+def _has_gap_for_dc(plan: ChannelPlan, rate_hz: float) -> bool:
+    """Whether one window at this rate holds the band, with DC between two channels."""
+    if plan.is_even:
+        return False
+    windows = cover(plan, USABLE_SHARE * rate_hz, _dc_guard_hz(rate_hz, plan.narrowest_hz / 2))
+    return len(windows) == 1 and _is_clear_of_dc(plan, windows[0], rate_hz)
+
+
+def _is_clear_of_dc(plan: ChannelPlan, window: Window, rate_hz: float) -> bool:
+    distances_hz = np.abs(plan.centers_hz - window.center_hz) - plan.widths_hz / 2
+    return bool(distances_hz[window.channels].min() >= _dc_guard_hz(rate_hz, plan.narrowest_hz / 2) / 2)
 
 
 def _widest_cluster_hz(plan: ChannelPlan, easy_rate_hz: float) -> float:

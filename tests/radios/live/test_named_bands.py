@@ -80,3 +80,10 @@ def test_a_survey_of_a_live_radio_gives_settings_that_run(emulator, tmp_path):
     assert "gain_db" in (tmp_path / "a.toml").read_text()
     with sensor_for(tmp_path / "a.toml") as sensor:
         until(sensor.decisions(), lambda decision: decision.idle == [0, 2])
+
+
+def test_a_band_with_a_gap_for_dc_takes_no_more_of_the_link_than_it_needs(pluto):
+    with sensor_for("--radio", pluto.device, "--band", "lorawan-eu868", "--pace", "--watch") as sensor:
+        (window,) = sensor.front_end.windows
+        assert sensor.source.radio.sample_rate_hz < 2.1e6
+        assert np.abs(sensor.source.plan.centers_hz - window.center_hz).min() > 90e3
