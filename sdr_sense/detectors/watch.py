@@ -196,7 +196,7 @@ def _scan(
     """Write a row of sample, channel and reason for each granted channel that is lost, and count the rows."""
     first, step, overlap, ticks_before, ticks = timing
     mean, peak, own, sums, short, long = looks.mean, looks.peak, looks.own, looks.sums, looks.short, looks.long
-    quiet, cap, channels, count = holds.quiet, looks.cap, len(granted), 0
+    quiet, cap, tally, channels, count = holds.quiet, looks.cap, looks.tally, len(granted), 0
     own[:] = False
     for tick in range(ticks):
         end = first + (tick + 1) * step + overlap
@@ -208,7 +208,7 @@ def _scan(
         elif _clips(x[2 * (tick * step + overlap) : 2 * ((tick + 1) * step + overlap)], looks.clip_level):
             if sending:  # the MAC's own doing: nothing can be heard, and nothing is learned
                 for c in range(channels):
-                    looks.tally[UNHEARD, c] += not own[c]
+                    tally[UNHEARD, c] += not own[c]
                 continue
             trouble = CLIPPED
         if trouble != INVALID:
@@ -229,29 +229,23 @@ def _scan(
                     if quiet[c] > holds.flicker:
                         note_burst(holds, c, end, _is_splatter(peak, holds, c, end))
                     quiet[c], holds.heard[c] = 0, end
-                    _count_loud_tick(looks, c, (end - holds.began[c]) / step + 1)
+                    # The long look stays loud for a while after a burst, so a tick counts only if it is halfway there.
+                    if 2 * mean[c] > 1 + long[c] / len(looks.history):
+                        tally[BUSY, c] += 1
+                        tally[LEVEL, c] += mean[c]
+                        tally[LONGEST, c] = max(tally[LONGEST, c], (end - holds.began[c]) / step + 1)
+                        tally[HIGHEST, c] = max(tally[HIGHEST, c], mean[c])
                     if granted[c]:
                         granted[c], events[count, 0], events[count, 1], events[count, 2] = False, end, c, SIGNAL
                         count += 1
             if trouble < 0 and (everything < _DROPOUT * channels * len(looks.history) or total == 0):
                 trouble = DROPOUT
         for c in range(channels if trouble >= 0 else 0):
-            looks.tally[UNHEARD, c] += trouble != CLIPPED and not own[c]
+            tally[UNHEARD, c] += trouble != CLIPPED and not own[c]
             if granted[c]:
                 granted[c], events[count, 0], events[count, 1], events[count, 2] = False, end, c, trouble
                 count += 1
     return count
-
-
-@fast_kernel
-def _count_loud_tick(looks: _Looks, channel: int, burst_ticks: float) -> None:
-    """The long look stays loud for a while after a burst, so a tick counts only if it is itself halfway there."""
-    tally, level = looks.tally, looks.mean[channel]
-    if 2 * level > 1 + looks.long[channel] / len(looks.history):
-        tally[BUSY, channel] += 1
-        tally[LEVEL, channel] += level
-        tally[LONGEST, channel] = max(tally[LONGEST, channel], burst_ticks)
-        tally[HIGHEST, channel] = max(tally[HIGHEST, channel], level)
 
 
 @fast_kernel

@@ -142,6 +142,8 @@ class Engine:
         self._publish(decision)
         self._count(decision)
         yield decision
+        if self._spectra is not None:
+            self._spectra.after_decision(decision)
         sightings = []
         with suppress(Stopped):  # the next interval will notice, once this one is on record
             yield from self._protect(decision)
@@ -156,8 +158,6 @@ class Engine:
             self._radio.finish(seq, decision.flags, notes)
         if self._history is not None:
             self._history.end_interval(self._guard.take_activity())
-        if self._spectra is not None:
-            self._spectra.end_interval(decision)
 
     def _sense(self, seq: int) -> tuple[Outcome, Decision]:
         radio, start_s = self._radio, seq * self.source.interval_s

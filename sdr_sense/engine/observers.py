@@ -1,5 +1,6 @@
-"""What a run tells besides its decisions: the spectrum and the history. Both wait for the end of an interval."""
+"""What a run tells besides its decisions: the spectrum and the history."""
 
+import math
 import os
 import time
 from pathlib import Path
@@ -11,7 +12,8 @@ from sdr_sense.radios.opening import Source
 from sdr_sense.stream.messages import Decision, Spectrum
 from sdr_sense.stream.publisher import Publisher
 
-_SPECTRUM_S = 0.12
+_PACED_PERIOD_S = 0.12  # often enough for a waterfall to flow
+_FLAT_OUT_PERIOD_S = 0.3  # such a run has no time to spare
 
 
 def open_history(source: Source) -> HistoryWriter | None:
@@ -32,12 +34,14 @@ class SpectrumFeed:
     def __init__(self, front: FrontEnd, publisher: Publisher) -> None:
         self._front, self._publisher = front, publisher
         self._display = front.start_display()
-        self._sent_s, self._start_s = -_SPECTRUM_S, 0.0
+        self._period_s = _PACED_PERIOD_S if front.radio.clock.paced else _FLAT_OUT_PERIOD_S
+        self._sent_s, self._start_s = -math.inf, 0.0
         self._unsent: Decision | None = None
 
-    def end_interval(self, decision: Decision) -> None:
+    def after_decision(self, decision: Decision) -> None:
+        """The next decision is furthest off now, so this is when to spend the time."""
         self._unsent = decision
-        if time.monotonic() >= self._sent_s + _SPECTRUM_S:
+        if time.monotonic() >= self._sent_s + self._period_s:
             self.flush()
 
     def flush(self) -> None:
@@ -52,7 +56,7 @@ class SpectrumFeed:
             run_id=decision.run_id,
             seq=decision.seq,
             start_s=self._start_s,
-            end_s=decision.end_s,
+            end_s=decision.sensed_s,
             first_hz=whole.first_hz,
             bin_hz=whole.bin_hz,
             power_db=whole.power_db,
@@ -60,5 +64,5 @@ class SpectrumFeed:
             floor_db=whole.floor_db,
             details=details,
         )
-        self._start_s = decision.end_s
+        self._start_s = decision.sensed_s
         self._publisher.send_spectrum(spectrum)

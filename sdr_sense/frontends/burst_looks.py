@@ -7,7 +7,7 @@ import numpy as np
 from sdr_sense.dsp.filterbank import Welch
 from sdr_sense.jit import Floats, Samples
 
-_BUDGET = 1 << 18  # samples between two messages: about 1 ms of a core in every 120 ms
+_BUDGET = 1 << 17  # samples between two messages: about 0.5 ms of a core in every 120 ms
 
 
 class BurstLooks:

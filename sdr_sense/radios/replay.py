@@ -94,6 +94,8 @@ class LoopedRadio(RecordingRadio):
             start = (first + done) % length
             pieces.append(super().follow(min(count - done, length - start), start))
             done += len(pieces[-1].samples)
+        if len(pieces) == 1:  # which saves a copy
+            return Block(pieces[0].samples, first / self.sample_rate_hz, pieces[0].flags)
         flags = tuple({flag for piece in pieces for flag in piece.flags})
         return Block(np.concatenate([piece.samples for piece in pieces]), first / self.sample_rate_hz, flags)
 

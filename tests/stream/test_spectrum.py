@@ -85,7 +85,7 @@ def test_looks_at_bursts_keep_to_their_budget_and_never_span_a_gap():
     assert list(looks.spectra(samples[:100], has_new_burst=True)) == []
     looks.forget()
     assert list(looks.spectra(samples, has_new_burst=False)) == []
-    assert len(list(looks.spectra(samples, has_new_burst=True))) == (1 << 18) // welch.samples - 1
+    assert len(list(looks.spectra(samples, has_new_burst=True))) == (1 << 17) // welch.samples - 1
 
 
 def test_hops_are_stitched_with_null_between_far_apart_bands():
