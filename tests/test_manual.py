@@ -101,7 +101,7 @@ def test_the_tutorial_ends_with_a_mac_on_a_named_band_on_an_emulator(tmp_path):
     used_mhz = re.findall(r"sending on ([\d.]+) MHz", printed)
     assert len(used_mhz) == 10 and set(used_mhz) <= {f"{867.1 + 0.2 * i:.1f}" for i in range(8)}
     assert "may use, in MHz: 86" in printed
-    assert "No watch" not in printed
+    assert re.search(r"on pluto:.* Watching every sample", printed)
     assert all((tmp_path / name).stat().st_size for name in ("report/history.png", "eu868.png", "eu868.toml"))
 
 

@@ -34,6 +34,7 @@ with sdr_sense.Subscriber(sys.argv[1]) as sensor:
 
 @pytest.mark.parametrize("options", PINNED)
 def test_pinned_decisions(options, monkeypatch):
+    """Rewards differ in the case of `adaptive` on the mixer, since last digits would break ties between equal ones."""
     monkeypatch.chdir(DATA)
     assert [decision.states for decision in sense(*options.split())] == PINNED[options]
 
