@@ -81,7 +81,8 @@ class Receiver(_Stream):
         super().__init__(device, soapy.RX, channel, rate_hz, options)
         self.latency_s += habits.clump_s + habits.delay_s
         # Within a clump the queue can run empty for a moment, so only a real wait shows that the clump is over.
-        self._patience_us = int(1e6 * min(habits.clump_s / 3, _LONGEST_PATIENCE_S))
+        self.patience_s = min(habits.clump_s / 3, _LONGEST_PATIENCE_S)
+        self._patience_us = int(1e6 * self.patience_s)
         self.position_s = asked_s - self.latency_s
         """The next sample was captured no earlier than this."""
         self.overflows = 0
@@ -101,12 +102,14 @@ class Receiver(_Stream):
         """
         began_s, suspicious = time.monotonic(), False
         paced = _PacedReads(self._rate_hz, self.latency_s)
+        may_wait = self._blocks or self._patience_us > 0
+        scratch = self._scratch[: self.chunk] if may_wait else self._scratch  # a read that waits may last until full
         while (before_s := time.monotonic()) < began_s + TIMEOUT_S + 4 * self.latency_s:
             if self.position_s >= began_s - self.latency_s:
                 return True  # by the count the backlog is gone, though new packets may keep the queue from emptying
-            count = self._read(self._scratch[: self.chunk] if self._blocks else self._scratch, self._patience_us)
+            count = self._read(scratch, self._patience_us)
             if count != soapy.TIMEOUT:
-                if (self._blocks or self._patience_us) and paced.shows_empty_queue(count, before_s):
+                if may_wait and paced.shows_empty_queue(count, before_s):
                     drift_s = 2 * _CLOCK_ERROR * (before_s - self._emptied_s) + self._clump_s
                     if before_s - self.latency_s - self.position_s > drift_s:
                         return False

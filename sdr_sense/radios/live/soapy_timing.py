@@ -16,6 +16,7 @@ _LISTEN_S, _LISTEN_WAITS, _LONGEST_LISTEN_S = 0.15, 7, 2.5  # the least time, an
 _PARTS = 3  # a stall of the host spoils one of them, and a driver's habit shows in all
 _ATTEMPTS = 4
 _JITTER_S = 3e-3  # clumps this short are the host's doing
+_POLL_S = 5e-4  # well within the time that a radio is given to settle
 _STEP_TRIALS, _STEP_SAMPLES, _STEP_SEEN_DB, _LONGEST_DELAY_S = 3, 1024, 4.0, 0.3
 
 
@@ -75,6 +76,17 @@ def _listen(receiver: Receiver) -> Pace | None:
     return Pace(rate_hz, min(float(np.ptp(lags_s[part])) for part in parts))
 
 
+def _tighten_dates(receiver: Receiver) -> None:
+    """Poll through a whole transfer, so that samples are dated about as late as a run will ever date them.
+
+    A queue that is found empty just after a transfer gives dates that are a transfer too early, which hides a delay.
+    """
+    until_s = time.monotonic() + receiver.latency_s
+    while time.monotonic() < until_s:
+        time.sleep(_POLL_S)
+        receiver.drain()
+
+
 def measure_delay_s(receiver: Receiver, set_gain: Callable[[float], object], gains_db: tuple[float, float]) -> float:
     """How much older samples are than their dates, by when a step of the gain shows in them. 0 if it never does."""
 
@@ -84,7 +96,7 @@ def measure_delay_s(receiver: Receiver, set_gain: Callable[[float], object], gai
 
     delays_s = []
     for trial in range(_STEP_TRIALS + 1):
-        receiver.drain()
+        _tighten_dates(receiver)
         before_db, _ = level_db(0.0)
         set_gain(gains_db[trial % 2])
         stepped_s = time.monotonic()
@@ -96,4 +108,4 @@ def measure_delay_s(receiver: Receiver, set_gain: Callable[[float], object], gai
             delays_s.append(start_s - first_s)
         elif trial:  # the first step starts from an unknown gain, and may be too small
             return 0.0
-    return median(delays_s[-_STEP_TRIALS:])
+    return median(delays_s[-_STEP_TRIALS:]) + receiver.patience_s  # polls are that far apart, so dates may yet move

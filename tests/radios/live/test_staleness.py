@@ -85,6 +85,21 @@ def test_a_channel_taken_while_the_sensor_paused_is_not_idle(emulator, front_end
             assert not any(channel in decision.idle for decision in seen)
 
 
+def test_the_age_of_samples_from_a_slow_link_is_known_whenever_they_are_asked_for(emulators):
+    """The longer a stream is polled, the later its samples are dated. The measured delay must allow for that."""
+    remote = emulators("soapy", "remote")
+    with remote.radio() as radio:
+        radio.set_sample_rate(1e6)
+        radio.tune(915e6)
+        radio.choose_gain(30, [lambda: None])
+        remote.send("air", sources=[signal(915.2e6, snr_db=25), signal(919.8e6, snr_db=25)])
+        for center_hz, offset_hz in [(920e6, -200e3), (915e6, 200e3)] * 3:
+            for _ in range(30):
+                radio.idle(0.001)
+            radio.tune(center_hz)
+            assert opening_db(radio, offset_hz) > 15
+
+
 class JustFastEnough:
     """A driver whose queue never empties: each read takes as long as its samples last."""
 
@@ -104,3 +119,18 @@ def test_reads_at_the_streams_pace_do_not_make_a_backlog_fresh():
     with suppress(RadioFault):  # on a busy machine the reads are slower still
         assert not receiver.drain()
     assert receiver.position_s < time.monotonic() - 0.1
+
+
+def test_draining_a_stream_in_clumps_never_waits_for_a_long_read():
+    """UHD fills a read for as long as packets come within its time-out."""
+    asked = []
+
+    class FillsEveryRead(JustFastEnough):
+        def call(self, name, *arguments):
+            asked.append(arguments[2] if name == "readStream" else 0)
+            return super().call(name, *arguments)
+
+    receiver = Receiver(FillsEveryRead(), 0, 1e6, {}, Habits(clump_s=0.004))
+    with suppress(RadioFault):
+        receiver.drain()
+    assert max(asked) == receiver.chunk
