@@ -193,7 +193,7 @@ static long catch_up(void *socket, struct grant *grant)
 static bool show_changes(const struct grant *grant)
 {
     static double shown_hz[MAX_CHANNELS];
-    static int shown;
+    static int shown = -1; /* nothing has been printed yet */
     bool has_changed = false;
     int usable = 0;
     for (int channel = 0; channel < MAX_CHANNELS; channel++) {
