@@ -15,6 +15,7 @@ _RATE_TOLERANCE = 0.01
 _LISTEN_S, _LISTEN_WAITS, _LONGEST_LISTEN_S = 0.15, 7, 2.5  # the least time, and the least number of the longest wait
 _PARTS = 3  # a stall of the host spoils one of them, and a driver's habit shows in all
 _ATTEMPTS = 4
+_DOUBT_STRETCH = 3  # a rate that seems wrong is timed for so much longer, since a stall of 3 ms is 2% of 150 ms
 _JITTER_S = 3e-3  # clumps this short are the host's doing
 _POLL_S = 5e-4  # well within the time that a radio is given to settle
 _STEP_TRIALS, _STEP_SAMPLES, _STEP_SEEN_DB, _LONGEST_DELAY_S = 3, 1024, 4.0, 0.3
@@ -31,7 +32,8 @@ def measure_pace(receiver: Receiver, stated_hz: float) -> Pace:
     paces: list[Pace] = []
     rate_hz = None
     for _ in range(_ATTEMPTS):
-        if (pace := _listen(receiver)) is None:
+        is_in_doubt = bool(paces) and rate_hz is None
+        if (pace := _listen(receiver, _DOUBT_STRETCH if is_in_doubt else 1)) is None:
             continue
         if rates_agree(pace.rate_hz, stated_hz):
             rate_hz = stated_hz
@@ -53,11 +55,11 @@ def _differ(one_db: float, other_db: float) -> bool:
     return abs(one_db - other_db) > _STEP_SEEN_DB or math.isnan(one_db) != math.isnan(other_db)
 
 
-def _listen(receiver: Receiver) -> Pace | None:
+def _listen(receiver: Receiver, stretch: float) -> Pace | None:
     """None if samples were lost. The rate joins the promptest arrival of the first part and that of the last."""
     arrivals_s: list[float] = []
     counts: list[int] = []
-    length_s = _LISTEN_S
+    length_s = stretch * _LISTEN_S
     while len(counts) < 2 * _PARTS or arrivals_s[-1] - arrivals_s[0] < length_s:
         if (count := receiver.skip_chunk()) is None:
             return None
@@ -65,7 +67,7 @@ def _listen(receiver: Receiver) -> Pace | None:
             arrivals_s.append(time.monotonic())
             counts.append(count)
             wait_s = arrivals_s[-1] - arrivals_s[max(0, len(counts) - 2)]
-            length_s = min(max(length_s, _LISTEN_WAITS * wait_s), _LONGEST_LISTEN_S)
+            length_s = min(max(length_s, stretch * _LISTEN_WAITS * wait_s), _LONGEST_LISTEN_S)
     times_s, ends = np.array(arrivals_s) - arrivals_s[0], np.cumsum(counts)
     parts = np.array_split(np.arange(len(counts)), _PARTS)
     rate_hz = float((ends[-1] - ends[0]) / times_s[-1])
