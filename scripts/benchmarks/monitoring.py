@@ -11,13 +11,24 @@ import numpy as np
 
 from benchmarks.common import SENSOR, Report, free_endpoint, on_core, peak_mb, recording, started
 
-_ROUNDS, _ROUND_LINES = 12, 3  # the host's speed wanders, so open and closed take turns
+_ROUNDS, _ROUND_LINES = 30, 1  # the host's speed wanders, so open and closed take turns
 _RATE_HZ, _INTERVAL_S = 61.44e6, 0.01
 _DAY_S = 86400
+_SUBSCRIBER = """
+import sys, zmq
+socket = zmq.Context().socket(zmq.SUB)
+socket.subscribe(b"")
+socket.connect(sys.argv[1])
+while True:
+    socket.recv()
+"""
 
 
 def dashboard(report: Report, folder: Path) -> None:
-    """The sensor goes flat out on one core. The dashboard and Chromium have the other."""
+    """The sensor goes flat out on one core. The dashboard and Chromium have the other.
+
+    A sensor with no subscriber sends nothing at all. So a subscriber that does nothing is timed too.
+    """
     sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
     browser = importlib.import_module("browser").browser
 
@@ -25,22 +36,35 @@ def dashboard(report: Report, folder: Path) -> None:
     replay = [*recording(folder / "band", _RATE_HZ, 48, 960e3, 1.0), "--interval", _INTERVAL_S, "--loop"]
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    closed, opened = [], []
+    rates = []
     with on_core(0), started([*SENSOR, *replay, "--publish", endpoint]) as sensor, on_core(-1):
-        assert sensor.stdout is not None
+        lines = sensor.stdout
+        assert lines is not None
         with browser(folder / "chromium") as page:
-            for _ in range(_ROUNDS):
-                closed.append(_samples_per_s(sensor.stdout))
+
+            def without_and_with_dashboard() -> tuple[float, float]:
+                closed = _samples_per_s(lines)
                 with started([*SENSOR, "dashboard", endpoint, "--port", port]):
                     while "Live" not in page.text("headline"):
                         page.call("Page.navigate", url=f"http://127.0.0.1:{port}/")
                         time.sleep(0.5)
-                    opened.append(_samples_per_s(sensor.stdout))
+                    opened = _samples_per_s(lines)
                     page.call("Page.navigate", url="about:blank")
-    losses = 1 - np.array(opened) / closed
-    low, median, high = np.percentile(losses, [25, 50, 75])
-    value = f"{median:.1%}, quartiles {low:.1%} and {high:.1%}, of {np.median(closed) / 1e6:.0f} MS/s"
-    report.figure("throughput lost to an open dashboard", value, "5%", median < 0.05)
+                return closed, opened
+
+            for _ in range(_ROUNDS):
+                alone = without_and_with_dashboard()
+                with started([sys.executable, "-c", _SUBSCRIBER, endpoint]):
+                    rates.append([*alone, *without_and_with_dashboard()])
+    unheard, dashboard_only, subscribed, both = np.transpose(rates)
+    for name, before, after, has_target in (
+        ("an open dashboard, as the only subscriber", unheard, dashboard_only, True),
+        ("a subscriber that does nothing", unheard, subscribed, False),
+        ("an open dashboard, beside that subscriber", subscribed, both, True),
+    ):
+        low, median, high = np.percentile(1 - after / before, [25, 50, 75])
+        value = f"{median:.1%}, quartiles {low:.1%} and {high:.1%}, of {np.median(before) / 1e6:.0f} MS/s"
+        report.figure(f"lost to {name}", value, "5%" * has_target, not has_target or median < 0.05)
 
 
 def _samples_per_s(lines: IO[bytes]) -> float:
