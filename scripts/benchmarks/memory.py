@@ -1,6 +1,7 @@
 """Memory over a long run, and how cost grows with the recording and the band."""
 
 import json
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -66,6 +67,8 @@ def soak(report: Report, folder: Path) -> None:
     options = ["--front-end", "digital", "--interval", "4ms", "--intervals", _SOAK_INTERVALS, "--publish", endpoint]
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
     with context, context.socket(zmq.SUB) as stalled, started([*SENSOR, *replay, *options]) as process:
+        assert process.stdout is not None
+        threading.Thread(target=process.stdout.read, daemon=True).start()  # or the run would wait for its reader
         stalled.subscribe(b"")
         stalled.connect(endpoint)
         while process.poll() is None:
