@@ -82,7 +82,6 @@ class Receiver(_Stream):
         self.latency_s += habits.clump_s + habits.delay_s
         # Within a clump the queue can run empty for a moment, so only a real wait shows that the clump is over.
         self.patience_s = min(habits.clump_s / 3, _LONGEST_PATIENCE_S)
-        self._patience_us = int(1e6 * self.patience_s)
         self.position_s = asked_s - self.latency_s
         """The next sample was captured no earlier than this."""
         self.overflows = 0
@@ -102,12 +101,12 @@ class Receiver(_Stream):
         """
         began_s, suspicious = time.monotonic(), False
         paced = _PacedReads(self._rate_hz, self.latency_s)
-        may_wait = self._blocks or self._patience_us > 0
+        may_wait = self._blocks or self.patience_s > 0
         scratch = self._scratch[: self.chunk] if may_wait else self._scratch  # a read that waits may last until full
         while (before_s := time.monotonic()) < began_s + TIMEOUT_S + 4 * self.latency_s:
             if self.position_s >= began_s - self.latency_s:
                 return True  # by the count the backlog is gone, though new packets may keep the queue from emptying
-            count = self._read(scratch, self._patience_us)
+            count = self._read(scratch, int(1e6 * self.patience_s))
             if count != soapy.TIMEOUT:
                 if may_wait and paced.shows_empty_queue(count, before_s):
                     drift_s = 2 * _CLOCK_ERROR * (before_s - self._emptied_s) + self._clump_s
@@ -117,7 +116,7 @@ class Receiver(_Stream):
                     return True
                 continue
             # If the count says that more is queued, this may be a stray time-out. Believe it the second time.
-            if suspicious or self._patience_us or self.position_s > before_s - 2 * self.latency_s:
+            if suspicious or self.patience_s or self.position_s > before_s - 2 * self.latency_s:
                 self._note_empty(before_s)
                 return True
             while self._read(self._scratch[: self._mtu], _POLL_US) <= 0:
