@@ -63,6 +63,15 @@ def to_its_end(process):
     return output
 
 
+def signs_of_life(command):
+    """What a command that goes on running prints once it works."""
+    if "emulators" in command:
+        return ["--radio"]
+    if command.startswith("./subscriber"):
+        return ["may use, in MHz: 86"]
+    return ["Sensing ", " idle"]
+
+
 def follow(page, folder):
     """Do what a page says, and return all that was printed."""
     ports, printed = Ports(free_port(), free_port(), free_port()), []
@@ -81,8 +90,7 @@ def follow(page, folder):
             typed = ports.into(command).replace("scripts/run", RUN_SCRIPT) + ports.options_for(command)
             process = terminals.enter_context(shell(typed, folder))
             if "until Ctrl-C" in remark or "leave running" in remark:
-                signs = ["--radio"] if "emulators" in command else ["Sensing ", " idle"]
-                printed += [line_with(sign, process.stdout) for sign in signs]
+                printed += [line_with(sign, process.stdout) for sign in signs_of_life(command)]
             if "until Ctrl-C" in remark:
                 process.send_signal(signal.SIGINT)
             if "leave running" not in remark:
@@ -100,7 +108,7 @@ def test_the_tutorial_ends_with_a_mac_on_a_named_band_on_an_emulator(tmp_path):
     printed = follow("docs/tutorial.md", tmp_path)
     used_mhz = re.findall(r"sending on ([\d.]+) MHz", printed)
     assert len(used_mhz) == 10 and set(used_mhz) <= {f"{867.1 + 0.2 * i:.1f}" for i in range(8)}
-    assert "may use, in MHz: " in printed  # on a busy machine, its few decisions may all be late
+    assert "may use, in MHz: 86" in printed
     assert re.search(r"on pluto:.* Watching every sample", printed)
     assert all((tmp_path / name).stat().st_size for name in ("report/history.png", "eu868.png", "eu868.toml"))
 

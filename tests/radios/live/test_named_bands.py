@@ -1,6 +1,7 @@
 """Every named plan, with no other option, on both emulators."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -33,16 +34,18 @@ def test_signals_are_never_idle_and_empty_channels_are_found(emulator, name):
     busy = set().union(*(holders(channels, user.center_hz, 0.8 * user.width_hz) for user in users))
     empty, tested, found = set(range(len(channels))) - busy, set(), set()
 
-    def enough(decision):
+    def enough(decision, within_reach=1.0):
         assert not busy & set(decision.idle)
         tested.update(empty.intersection(test.channels[0] for test in decision.tests))
         found.update(decision.idle)
-        return len(found) >= 0.7 * max(len(tested), within_reach * len(empty))
+        return len(found) >= 0.7 * within_reach * len(empty) and len(found) >= 0.7 * len(tested)
 
     with sensor_for(*options) as sensor:
-        # A busy machine cannot emulate the widest plans in real time, and the sensor then visits fewer windows.
         within_reach = min(1.0, (sensor.front_end.slots // 2) / len(sensor.front_end.windows))
-        last = until(sensor.decisions(), enough, most=40)[-1]
+        last = until(sensor.decisions(), partial(enough, within_reach=within_reach), most=40)[-1]
+    if not enough(last):  # a busy machine cannot emulate the widest plans in real time, so they need longer intervals
+        with sensor_for(*options, "--interval", 2 * sensor.source.interval_s / within_reach) as sensor:
+            until(sensor.decisions(), enough, most=40)
     assert list(last.names) == [channel.name for channel in channels]
     assert [last.center_hz(i) for i in range(len(channels))] == [channel.center_hz for channel in channels]
 
