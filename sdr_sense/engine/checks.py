@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sdr_sense.detectors.features.evidence import Detector, Verdict
+from sdr_sense.detectors.features.evidence import MISSES, RARE_MISSES, Detector, Verdict
 from sdr_sense.detectors.features.prefix import Flattener
 from sdr_sense.engine.gate import Vetoes
 from sdr_sense.errors import InputError
@@ -19,6 +19,7 @@ from sdr_sense.frontends.base import MAX_DWELL_SAMPLES
 from sdr_sense.frontends.features import asked_db, detectors_for
 from sdr_sense.frontends.listening import Listener, Period
 from sdr_sense.frontends.windowed import Windowed
+from sdr_sense.jit import Samples
 from sdr_sense.model.channels import Window
 from sdr_sense.settings.schema import DetectSettings
 from sdr_sense.settings.units import format_s
@@ -47,7 +48,16 @@ class _Check:
     """A signal was found, and one check since has missed it. It takes two, since a weak signal fades."""
     reached_db: float | None = None
 
-    def take(self, verdict: Verdict, time_s: float) -> None:
+    def hear(self, samples: Samples, length_s: float, end_s: float) -> None:
+        """It takes more to free a channel than to keep it free: a station is far likelier to stay than to start."""
+        assert self.detector is not None
+        would_free = self.doubted if self.found else self.reached_db is None
+        is_short = length_s < self.detector.needed_s
+        verdict = self.detector.hear(samples, RARE_MISSES if would_free and is_short else MISSES)
+        if verdict is not None:
+            self._take(verdict, end_s)
+
+    def _take(self, verdict: Verdict, time_s: float) -> None:
         self.doubted = self.found and not (verdict.found or self.doubted)
         self.found = verdict.found or self.doubted
         self.reached_db = None if self.found else verdict.reached_db
@@ -90,7 +100,7 @@ class Checks:
     def describe(self) -> str:
         sought = ", ".join(f"{name} down to {asked_db(self._settings, name):g} dB" for name in self.names)
         return (
-            f"Listening for {sought}. The first round of checks takes about {format_s(self._sweep_s)}, and each "
+            f"Listening for {sought}. The first round of checks takes {format_s(self._sweep_s)} or more, and each "
             f"channel is checked again within {format_s(self.recheck_s)}."
         )
 
@@ -208,10 +218,9 @@ class Checks:
         self._spent_s += self._cost_s(length_s)
         station.longest_s = length_s / 2 if "overflow" in listener.doubts else station.longest_s * _REGROWTH
         station.failures = station.failures + 1 if samples is None else 0
-        for check in checks if samples is not None else ():
-            assert check.detector is not None and samples is not None
-            if (verdict := check.detector.hear(samples)) is not None:
-                check.take(verdict, listener.period.end_s)
+        if samples is not None:
+            for check in checks:
+                check.hear(samples, length_s, listener.period.end_s)
         for flattener in station.flatteners:
             flattener.forget()
         return listener.period

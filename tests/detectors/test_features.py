@@ -91,6 +91,9 @@ def test_nothing_is_said_before_the_evidence_is_in():
     assert judge(ratios, -12.0) is None
     ratios[-2:, 1] = -5
     assert judge(ratios, -12.0) == (False, -13.0)
+    assert judge(ratios, -12.0, misses=0.001) is None
+    ratios[-1] = -7
+    assert judge(ratios, -12.0, misses=0.001) == (False, -13.0)
 
 
 @pytest.mark.parametrize("error_hz", [-12e3, 333.0, 12e3])
@@ -120,11 +123,23 @@ def test_a_station_that_comes_is_found_in_time_and_one_that_goes_is_released():
 
 def test_evidence_builds_up_over_short_intervals():
     decisions = decided(
-        noise(np.random.default_rng(4), 4_000_000), "dvb-t", sensing={"interval_s": 0.1}, detect={"dvb_t_snr_db": -12}
+        noise(np.random.default_rng(4), 10_000_000), "dvb-t", sensing={"interval_s": 0.1}, detect={"dvb_t_snr_db": -12}
     )
     first_idle = next(decision.seq for decision in decisions if decision.idle)
     assert first_idle > 0
     assert all(decision.vetoes == {"listening": [0]} for decision in decisions[:first_idle])
+
+
+def test_short_blocks_do_not_free_a_stations_channel_on_thin_evidence():
+    """Intervals of 20 ms cut a check into pieces, as a slow link does. The pilot is 1 dB weaker than is asked for."""
+
+    def freed(seed, snr_db):
+        rng, count = np.random.default_rng(seed), 200_000
+        air = noise(rng, count) + pilot(count, snr_db, rng.uniform(-12e3, 12e3))
+        return any(decision.idle for decision in decided(air, sensing={"interval_s": 0.02}))
+
+    assert not any(freed(seed, -22) for seed in range(60))
+    assert all(freed(seed, -np.inf) for seed in range(5))
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,9 @@ import numpy as np
 from sdr_sense.jit import Floats, Samples
 
 FALSE_ALARMS, MISSES = 0.003, 0.1
+RARE_MISSES = 0.001
+"""One block of ``needed_s`` ends so far beyond the limit for ``MISSES`` that it misses less often than this. Shorter
+blocks creep up to that limit and stop just past it, so they are this sure only if it is asked of them."""
 LADDER_DB = np.arange(-4.0, 1.0)
 """The SNRs that are weighed, from the one asked for. They show how far a check really got."""
 _ASKED = int(np.flatnonzero(LADDER_DB == 0)[0])
@@ -31,7 +34,7 @@ class View(NamedTuple):
 class Verdict(NamedTuple):
     found: bool
     reached_db: float
-    """If nothing was found, the weakest signal that is ruled out."""
+    """If nothing was found, the weakest signal that is ruled out, with ``MISSES``."""
 
 
 class Detector(Protocol):
@@ -46,7 +49,8 @@ class Detector(Protocol):
     def second_tuning_hz(self) -> float | None:
         """Where it must be heard next, if that is not its usual tuning."""
 
-    def hear(self, samples: Samples) -> Verdict | None: ...
+    def hear(self, samples: Samples, misses: float = MISSES) -> Verdict | None:
+        """``misses`` bounds the probability that a signal of the SNR asked for is ruled out."""
 
 
 def log_mean_exp(ratios: Floats) -> Floats:
@@ -55,11 +59,11 @@ def log_mean_exp(ratios: Floats) -> Floats:
     return np.asarray(highest + np.log(np.mean(np.exp(ratios - highest[..., None]), axis=-1)))
 
 
-def judge(ratios: Floats, asked_db: float) -> Verdict | None:
+def judge(ratios: Floats, asked_db: float, misses: float = MISSES) -> Verdict | None:
     """``ratios`` has a row for each step of the ladder, and a column for each form that the signal may have."""
     if ratios[_SOUGHT].max() > math.log(len(_SOUGHT) * ratios.shape[1] / FALSE_ALARMS):
         return Verdict(True, math.nan)
-    ruled_out = ratios.max(axis=1) < math.log(MISSES)
-    if not ruled_out[_ASKED]:
+    if not ratios[_ASKED].max() < math.log(misses):
         return None
+    ruled_out = ratios.max(axis=1) < math.log(MISSES)
     return Verdict(False, asked_db + float(LADDER_DB[np.argmax(ruled_out)]))

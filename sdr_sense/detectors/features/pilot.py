@@ -17,7 +17,7 @@ from scipy import fft
 from scipy.ndimage import median_filter
 from scipy.special import gammaincinv
 
-from sdr_sense.detectors.features.evidence import LADDER_DB, Verdict, View, judge, log_mean_exp
+from sdr_sense.detectors.features.evidence import LADDER_DB, MISSES, Verdict, View, judge, log_mean_exp
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.spurs import Spur
@@ -109,7 +109,7 @@ class Pilot:
     def second_tuning_hz(self) -> float | None:
         return None if self._from_first_tuning is None else self._view.tuned_hz + (self._shift_hz or 0.0)
 
-    def hear(self, samples: Samples) -> Verdict | None:
+    def hear(self, samples: Samples, misses: float = MISSES) -> Verdict | None:
         spectrum, segments = mean_spectrum(samples, self._size)
         middle = round((self._place_hz - (self.second_tuning_hz or self._view.tuned_hz)) / self._bin_hz)
         around = over_noise(spectrum.take(middle + np.arange(-self._around, self._around + 1), mode="wrap"), segments)
@@ -117,7 +117,7 @@ class Pilot:
         powers = around[self._around - self._searched : self._around + self._searched + 1] / self._spurs
         self._ratios += segments * (powers * self._ladder / (1 + self._ladder) - np.log1p(self._ladder))
         ratios = self._ratios if self._from_first_tuning is None else np.minimum(self._ratios, self._from_first_tuning)
-        verdict = judge(log_mean_exp(ratios)[:, None], self._snr_db)
+        verdict = judge(log_mean_exp(ratios)[:, None], self._snr_db, misses)
         if verdict is None:
             return None
         needs_confirming = verdict.found and self._shift_hz is not None and self._from_first_tuning is None

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import i0e
 
-from sdr_sense.detectors.features.evidence import LADDER_DB, Verdict, View, judge, log_mean_exp
+from sdr_sense.detectors.features.evidence import LADDER_DB, MISSES, Verdict, View, judge, log_mean_exp
 from sdr_sense.dsp.flatten import Flattened, flatten
 from sdr_sense.dsp.lags import RUN, LagSums, lag_sums
 from sdr_sense.jit import Floats, Samples
@@ -105,14 +105,14 @@ class Prefix:
         self.longest_s = min(form.guard_s for form in self._forms) / _PLACES_IN_GUARD / (1e-6 * max(error_ppm, 1.0))
         self._ratios = np.zeros((len(LADDER_DB), len(self._forms)))
 
-    def hear(self, samples: Samples) -> Verdict | None:
+    def hear(self, samples: Samples, misses: float = MISSES) -> Verdict | None:
         flat = self._flattener.flattened(samples)
         useful_s, sums = 0.0, None
         for column, form in enumerate(self._forms):
             if sums is None or form.useful_s != useful_s:
                 useful_s, sums = form.useful_s, lag_sums(flat.samples, form.useful_s * flat.rate_hz)
             self._ratios[:, column] += self._log_ratios(sums, flat, form)
-        verdict = judge(self._ratios, self._snr_db)
+        verdict = judge(self._ratios, self._snr_db, misses)
         if verdict is not None:
             self._ratios[:] = 0
         return verdict
