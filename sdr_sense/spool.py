@@ -19,6 +19,9 @@ class Spool(Generic[_Item]):
         There is room while at most this much waits.
     patient
         Whether ``offer`` waits for room. Only a run that is not paced can afford that.
+    gather_s
+        How long the thread rests once it has caught up, unless the room gets short. Waking it for each small item
+        costs a fast run several percent.
     """
 
     def __init__(
@@ -28,6 +31,7 @@ class Spool(Generic[_Item]):
         patient: bool,
         should_stop: Callable[[], bool],
         batch_bytes: int = 0,
+        gather_s: float = 0.0,
     ) -> None:
         self.error: Exception | None = None
         """What ``write`` raised. Nothing is written after that."""
@@ -37,6 +41,7 @@ class Spool(Generic[_Item]):
         self._unwritten_bytes = 0
         self._closing = False
         self._changed = threading.Condition()
+        self._gather_s, self._urgent = gather_s, threading.Event()
         self._thread = threading.Thread(target=self._work, name="spool", daemon=True)
         self._thread.start()
 
@@ -49,6 +54,8 @@ class Spool(Generic[_Item]):
                 return False
             self._waiting.append((item, size_bytes))
             self._unwritten_bytes += size_bytes
+            if self._gather_s and self._unwritten_bytes > self._limit_bytes / 2:
+                self._urgent.set()
             self._changed.notify_all()
         return True
 
@@ -56,6 +63,7 @@ class Spool(Generic[_Item]):
         """Wait for the rest to be written. Once asked to stop, wait only while that goes on. False if given up."""
         with self._changed:
             self._closing = True
+            self._urgent.set()
             self._changed.notify_all()
         while self._thread.is_alive() and not self._should_stop():
             self._thread.join(_NAP_S)
@@ -78,6 +86,10 @@ class Spool(Generic[_Item]):
             with self._changed:
                 self._unwritten_bytes -= sum(size_bytes for _, size_bytes in batch)
                 self._changed.notify_all()
+                should_rest = self._gather_s > 0 and not (self._waiting or self._closing)
+                self._urgent.clear()
+            if should_rest:
+                self._urgent.wait(self._gather_s)
 
     def _take(self) -> list[tuple[_Item, int]]:
         with self._changed:

@@ -45,7 +45,7 @@ class ChannelWatch:
     @property
     def bursts(self) -> int:
         """How many have begun so far, in all parts together."""
-        return int(self._holds.bursts.sum())
+        return int(self._holds.all_bursts[0])
 
     def take_activity(self) -> Activity:
         """Since the last call. A channel has the figures of its busiest part."""

@@ -39,6 +39,8 @@ class Holds(NamedTuple):
     lengths: Ints
     """Of the burst before each gap."""
     bursts: Ints
+    all_bursts: Ints
+    """Their sum, as one element. It is read after every block, and adding up there would cost 2% of a fast run."""
     arrivals: Ints
     """The bursts that began after a hold had run out."""
     pulses: Ints
@@ -62,6 +64,7 @@ class Holds(NamedTuple):
             gaps=each(0, _GAPS),
             lengths=each(0, _GAPS),
             bursts=each(0),
+            all_bursts=np.zeros(1, np.int64),
             arrivals=each(0),
             pulses=each(-_NEVER, 4),
         )
@@ -94,6 +97,7 @@ def note_burst(holds: Holds, channel: int, sample: int, is_splatter: bool) -> No
         gaps[(known - 1) % _GAPS] = _NEVER if is_splatter else holds.quiet[channel]
         holds.lengths[channel, (known - 1) % _GAPS] = _length(holds, channel)
     holds.began[channel], holds.bursts[channel] = sample, known + 1
+    holds.all_bursts[0] += 1
     longest = longest_fade = 0
     for gap in gaps:
         if longest < gap <= holds.pause and (gap <= holds.first_hold or _is_a_habit(gaps, gap, holds.pause)):

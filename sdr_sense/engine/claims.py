@@ -35,11 +35,14 @@ class Claims:
 
     def within(self, first: int, end: int) -> Bools:
         """The channels that are claimed at any of some samples."""
+        if not len(self._table):
+            return np.zeros(self._channels, np.bool_)
         channels, firsts, ends = self._table.T
         return np.bincount(channels[(firsts < end) & (first < ends)], minlength=self._channels) > 0
 
     def forget_before(self, sample: int) -> None:
-        self._table = self._table[self._table[:, 2] > sample]
+        if len(self._table):
+            self._table = self._table[self._table[:, 2] > sample]
 
     def take_applied(self) -> list[Claimed]:
         applied, self._applied = self._applied, []

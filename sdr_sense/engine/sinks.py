@@ -18,6 +18,7 @@ from sdr_sense.stream.messages import Message, topic_of
 
 _BACKLOG_BYTES = 4 * 2**20  # of a paced run, which then drops lines
 _UNPACED_BACKLOG_BYTES = 2**16  # of a run that waits instead
+_UNPACED_GATHER_S = 0.03  # too short for a person to notice, and no MAC waits for such a run
 _WHOLE_BYTES = getattr(select, "PIPE_BUF", 512)  # a pipe takes so much at once or not at all
 _EVENT_START = b'{"topic":'
 _log = logging.getLogger(__name__)
@@ -35,7 +36,8 @@ class Outlet(io.RawIOBase):
         self.dropped = 0
         self._name, self._open_file = name, open_file
         limit_bytes = _UNPACED_BACKLOG_BYTES if patient else _BACKLOG_BYTES
-        self._spool = Spool(self._write_now, limit_bytes, patient, should_stop, _WHOLE_BYTES)
+        gather_s = _UNPACED_GATHER_S if patient else 0.0
+        self._spool = Spool(self._write_now, limit_bytes, patient, should_stop, _WHOLE_BYTES, gather_s)
 
     def writable(self) -> bool:
         return True

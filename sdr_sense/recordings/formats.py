@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,6 +97,10 @@ class Encoding:
         """The step between two values of 8 or 16 bits. Finer ones count as continuous, with 0."""
         return 2.0 ** (1 - 8 * self.component_bytes) if self.component_bytes <= 2 else 0.0
 
+    @cached_property
+    def _component_type(self) -> np.dtype[np.generic]:
+        return np.dtype(f"{self.byte_order}{self.kind}{self.component_bytes}")
+
     def decode(self, raw: NDArray[np.uint8], out: NDArray[np.complex64]) -> None:
         """Convert contiguous bytes into ``out``. The imaginary part of real samples is left untouched."""
         target = out.real if self.real_valued else out.view(np.float32)
@@ -104,7 +109,7 @@ class Encoding:
             padded[:, 1:] = raw.reshape(-1, 3)
             values = padded.view("<i4").ravel() >> 8
         else:
-            values = raw.view(f"{self.byte_order}{self.kind}{self.component_bytes}")
+            values = raw.view(self._component_type)
         if self.kind == "f":
             with np.errstate(over="ignore", invalid="ignore"):
                 target[:] = values

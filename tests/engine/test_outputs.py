@@ -2,6 +2,7 @@
 
 import json
 import os
+import queue
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from support import COMMAND, cli, free_endpoint, full_pipe, plain_subscriber, ru
 
 from sdr_sense import InputError
 from sdr_sense.engine.sinks import Outlet
+from sdr_sense.spool import Spool
 
 QUICK = ["--front-end", "filterbank", "--channels", 8]
 
@@ -70,6 +72,15 @@ def test_a_stuck_outlet_drops_whole_lines_and_keeps_its_memory_bounded(tmp_path)
         outlet.drain()
     assert 5000 < outlet.dropped < 6000
     assert (tmp_path / "out").read_bytes() == line * (10_000 - outlet.dropped)
+
+
+def test_a_resting_spool_wakes_when_room_gets_short_and_when_it_closes():
+    written = queue.SimpleQueue()
+    spool = Spool(written.put, 100, True, lambda: False, batch_bytes=100, gather_s=3600)
+    for item in range(50):
+        spool.offer(item, 10)
+    assert spool.close()
+    assert [item for _ in range(written.qsize()) for item in written.get()] == list(range(50))
 
 
 def test_events_are_appended_and_a_report_reads_them(tmp_path):
