@@ -6,6 +6,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import pytest
 from emulated import require, require_c
 from support import ROOT, free_port, line_with
 
+LONGEST_S = 400
 NEEDS_A_RADIO = re.compile(r"192\.168\.|driver=uhd|^rtl_sdr")
 SET_UP = re.compile(r"^(scripts/test|\. \.venv/bin/activate|sudo apt install)")
 BLOCKS = re.compile(r"^```python\n(?P<python>.*?)^```|^    (?P<shell>[^\n]+)", re.MULTILINE | re.DOTALL)
@@ -50,15 +52,18 @@ def shell(command, folder):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     environment = {**os.environ, "PATH": path, "PYTHONUNBUFFERED": "1"}
     with subprocess.Popen(["sh", "-c", f"exec {command}"], cwd=folder, env=environment, **pipes) as process:
+        limit = threading.Timer(LONGEST_S, process.kill)  # so that a line that never comes fails the test
+        limit.start()
         try:
             yield process
         finally:
+            limit.cancel()
             with suppress(ProcessLookupError):
                 process.kill()
 
 
 def to_its_end(process):
-    output = process.communicate(timeout=400)[0]
+    output = process.communicate(timeout=LONGEST_S)[0]
     assert process.returncode == 0 and "Traceback" not in output, (process.args, output)
     return output
 

@@ -6,7 +6,6 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,9 @@ from sdr_sense.model.costs import Costs
 from sdr_sense.model.notes import Notes
 from sdr_sense.radios.base import HISTORY, Block, Change, Radio, Traits, whole
 from sdr_sense.radios.live.gain import GainControl, nominal_db
+from sdr_sense.radios.live.identity import identity_of
 from sdr_sense.radios.live.probing import time_tests
+from sdr_sense.radios.live.read_back import ReadBack
 from sdr_sense.radios.live.tape import Tape
 from sdr_sense.radios.watchdog import Watchdog
 from sdr_sense.settings.schema import RadioSettings
@@ -42,19 +43,7 @@ _IN_TRANSIT_S = 0.01  # samples that are dated earlier than this have usually ar
 _DC_MEMORY_S = 0.5  # so that only a carrier within a hertz of the tuning is lost
 _MOST_ZEROS = 0.25  # a block with more has a hole, which must stay visible
 _VERIFY_S = 0.025  # how often a stream's settings are read back
-_TUNING_SLACK, _RATE_SLACK, _GAIN_SLACK_DB = 1e-5, 1e-6, 0.3  # for rounding; the first two in sample rates
-_NAMING_KEYS = ("driver", "serial", "addr", "resource", "name", "remote", "uri")
 _log = logging.getLogger(__name__)
-
-
-class ReadBack(NamedTuple):
-    """What a radio says of its receiver."""
-
-    center_hz: float
-    rate_hz: float
-    gain_db: float
-    trouble: str | None
-    """A mode in which it must not be."""
 
 
 class LiveRadio(Radio):
@@ -63,7 +52,7 @@ class LiveRadio(Radio):
     def __init__(self, settings: RadioSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.identity = _identity(settings.device)
+        self.identity = identity_of(settings.device)
         self.antenna = settings.antenna or "default"
         self.settle_s = settings.settle_s
         self.tone_delay_s = 0.0
@@ -216,16 +205,11 @@ class LiveRadio(Radio):
         return Block(self._without_dc(block.samples), block.start_s - self.clock.zero_s, block.flags)
 
     def _verify(self) -> None:
-        """Several programs can use one radio. Samples count only if the settings are still ours after them."""
-        found, rate_hz, self._verified_s = self._read_back(), self.sample_rate_hz, time.monotonic()
-        change = found.trouble
-        if self._asked_center_hz is not None and abs(found.center_hz - self.center_hz) > 10 + _TUNING_SLACK * rate_hz:
-            change = f"is tuned to {format_hz(found.center_hz)} instead of {format_hz(self.center_hz)}"
-        elif abs(found.rate_hz - rate_hz) > _RATE_SLACK * rate_hz:
-            change = f"has a sample rate of {format_hz(found.rate_hz)} instead of {format_hz(rate_hz)}"
-        elif not change and self._asked_gain_db is not None and abs(found.gain_db - self.gain_db) > _GAIN_SLACK_DB:
-            change = f"has a gain of {found.gain_db:g} dB instead of {self.gain_db:g} dB"
-        if change:
+        """Samples count only if the settings are still ours after them."""
+        found, self._verified_s = self._read_back(), time.monotonic()
+        center_hz = None if self._asked_center_hz is None else self.center_hz
+        gain_db = None if self._asked_gain_db is None else self.gain_db
+        if change := found.change_from(center_hz, self.sample_rate_hz, gain_db):
             raise RadioFault(f"the radio {change}; another program may be using it")
 
     def _without_dc(self, samples: Samples) -> Samples:
@@ -367,14 +351,3 @@ class LiveRadio(Radio):
     def _warn_tx_unknown(self, error: Exception) -> None:
         if self._asked_tx is not None:
             _log.warning(f"The transmitter could not be switched off and may still be on: {error}")
-
-
-def _identity(device: str) -> str:
-    """The part of ``--radio`` that names one radio. A USB address does not: it changes on replugging."""
-    kind, _, address = (part.strip() for part in device.partition(":"))
-    if kind.lower() == "soapy":
-        pairs = sorted(item.replace(" ", "") for item in address.split(","))
-        address = ",".join(pair for pair in pairs if pair.partition("=")[0] in _NAMING_KEYS)
-    elif address.lower().startswith("usb:"):
-        address = "usb"
-    return f"{kind.lower()}:{address}" if address else kind.lower()

@@ -17,7 +17,8 @@ import numpy as np
 from sdr_sense.errors import InputError, RadioFault, RunError
 from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Block
-from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio, ReadBack
+from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.radios.live.read_back import ReadBack
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 

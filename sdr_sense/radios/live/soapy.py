@@ -12,8 +12,9 @@ import numpy as np
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Block, Change
-from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio, ReadBack
+from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
 from sdr_sense.radios.live.gain import STEP_DB, nominal_db
+from sdr_sense.radios.live.read_back import ReadBack
 from sdr_sense.radios.live.soapy_gain import ReceiverGain
 from sdr_sense.radios.live.soapy_library import RX, TX, Device, listed, load_library
 from sdr_sense.radios.live.soapy_quirks import QUIRKS, Quirks
