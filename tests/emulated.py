@@ -123,6 +123,11 @@ def judged(decision):
     return set(decision.flags) <= {"uncalibrated", "noise_jump"}
 
 
+def unwithheld(decision):
+    """Judged, and no quiet period. Those come by the clock, so a slow machine can meet one at any step of a test."""
+    return judged(decision) and "quiet_period" not in decision.vetoes
+
+
 def until(decisions, condition, most=200):
     """The next decisions, up to and including the first that meets the condition."""
     seen = []

@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 
 import pytest
-from emulated import BAND, judged, until
+from emulated import BAND, judged, until, unwithheld
 from support import cli, running, sense, sensor_for, wait_for
 
 from sdr_sense import InputError
@@ -25,7 +25,7 @@ def assert_right(decisions, channels=BAND.channels, busy=BUSY, count=4):
     """No busy channel is ever idle, and most of the others are found."""
     found = 0
     for _ in range(count):
-        seen = until(decisions, judged, most=30)
+        seen = until(decisions, unwithheld, most=30)
         assert not any(busy.intersection(decision.idle) for decision in seen)
         found += len(seen[-1].idle)
     assert found >= 0.7 * count * (channels - len(busy))

@@ -4,7 +4,7 @@ import signal
 import time
 
 import pytest
-from emulated import judged, listening, until
+from emulated import judged, listening, until, unwithheld
 from support import free_endpoint, running, sensor_for, wait_for
 
 from sdr_sense.errors import RadioFault
@@ -101,7 +101,7 @@ def test_an_error_from_the_radio_costs_some_intervals_and_no_more(emulators, kin
         until(decisions, judged)
         emulator.fault(fault)
         assert set(until(decisions, lambda decision: "fault" in decision.flags, most=3)[-1].states) == {"?"}
-        assert until(decisions, judged)[-1].states == "IIBIIIII"
+        assert until(decisions, unwithheld)[-1].states == "IIBIIIII"
         assert sensor.counters["reconnects"] == 1
     assert emulator.state()["streams"] == 0
 

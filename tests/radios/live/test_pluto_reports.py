@@ -10,7 +10,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from emulated import BAND, fresh, judged, level_db, signal, until
+from emulated import BAND, fresh, level_db, signal, until, unwithheld
 from support import ROOT, carrier, running, sensor_for
 
 from sdr_sense.model.channels import ChannelPlan
@@ -136,7 +136,7 @@ def test_a_fixed_scene_gives_the_same_sweep_every_time(pluto):
         with sensor_for(*pluto.options(band=band), "--sample-rate", "1M", "--gain", gain_db) as sensor:
             decisions = sensor.decisions()
             for _ in range(3):
-                states = until(decisions, judged)[-1].states
+                states = until(decisions, unwithheld)[-1].states
                 assert "I" in states
                 assert all(state in ("B?" if i in busy else "I?") for i, state in enumerate(states))
             assert pluto.state()["gain_db"] == gain_db

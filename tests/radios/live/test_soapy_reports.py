@@ -11,7 +11,7 @@ import os
 import msgspec
 import numpy as np
 import pytest
-from emulated import BAND, fresh, judged, level_db, until
+from emulated import BAND, fresh, judged, level_db, until, unwithheld
 from support import carrier, cli, sensor_for
 
 from sdr_sense.errors import InputError, RadioFault
@@ -46,7 +46,7 @@ def test_isolated_time_outs_are_survived_from_the_first_read_on(soapy):
         decisions = sensor.decisions()
         for count in (1, 2, 5):
             soapy.fault("timeout", count)
-            assert until(decisions, judged)[-1].states == "IIBIIIII"
+            assert until(decisions, unwithheld)[-1].states == "IIBIIIII"
             assert soapy.state()["faults"] == {}
         assert sensor.counters["fault"] == 0
 
@@ -143,7 +143,7 @@ def test_a_coerced_rate_is_read_back_and_the_grid_built_on_it(soapy):
     soapy.occupy([7], band)
     with sensor_for(*soapy.options(band=band), "--sample-rate", "2.4M") as sensor:
         assert sensor.source.radio.sample_rate_hz == soapy.state()["rate_hz"] == 32e6 / 13
-        assert until(sensor.decisions(), judged)[-1].states == "IIIIIIIB"
+        assert until(sensor.decisions(), unwithheld)[-1].states == "IIIIIIIB"
 
 
 @pytest.mark.parametrize("radio", ["pluto ad9364", "soapy b200"])
@@ -152,7 +152,7 @@ def test_frequencies_beyond_32_bits_pass_through(emulators, radio):
     emulator, band = emulators(*radio.split()), ChannelPlan.even(5.8e9, 8, 50e3)
     emulator.occupy([5], band)
     with sensor_for(*emulator.options(band=band, interval="100ms"), "--center", "5.8GHz") as sensor:
-        decision = until(sensor.decisions(), judged)[-1]
+        decision = until(sensor.decisions(), unwithheld)[-1]
     assert emulator.state()["center_hz"] == pytest.approx(5.8e9, abs=1e6)
     assert (decision.states, decision.center_hz(5)) == ("IIIIIBII", 5_800_075_000)
 
@@ -175,7 +175,7 @@ def test_a_radio_that_throws_at_automatic_gain_starts(emulators):
     usrp = emulators("soapy", "x300")
     usrp.occupy([3])
     with sensor_for(*usrp.options(interval="100ms")) as sensor:
-        assert until(sensor.decisions(), judged)[-1].states == "IIIBIIII"
+        assert until(sensor.decisions(), unwithheld)[-1].states == "IIIBIIII"
 
 
 def test_a_missing_library_gives_the_command_that_installs_it(soapy, tmp_path):
