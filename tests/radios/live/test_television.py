@@ -36,5 +36,5 @@ def test_gnu_radios_signal_is_never_idle_and_the_rest_is(
     }
     pluto.send("air", sources=[{**sent, "width_hz": width_hz, "snr_db": snr_db}], noise_db=1)
     with sensor_for("--radio", pluto.device, "--band", band, "--stop", stop) as sensor:
-        seen = until(sensor.decisions(), lambda d: d.idle == [0, 2, 3] and d.vetoes == {feature: [1]})
+        seen = until(sensor.decisions(), lambda d: d.idle == [0, 2, 3] and d.vetoes == {feature: [1]}, most=60)
     assert all(1 not in decision.idle for decision in seen)
