@@ -100,7 +100,7 @@ class Checks:
     def describe(self) -> str:
         sought = ", ".join(f"{name} down to {asked_db(self._settings, name):g} dB" for name in self.names)
         return (
-            f"Listening for {sought}. The first round of checks takes {format_s(self._sweep_s)} or more, and each "
+            f"Listening for {sought}. The first round of checks takes about {format_s(self._sweep_s)}, and each "
             f"channel is checked again within {format_s(self.recheck_s)}."
         )
 
