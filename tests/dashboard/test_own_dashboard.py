@@ -4,6 +4,7 @@ import json
 import signal
 import socket
 import sys
+from http.client import HTTPException
 from urllib.error import URLError
 from urllib.request import ProxyHandler, build_opener
 
@@ -17,7 +18,7 @@ def state_at(url):
     try:
         with build_opener(ProxyHandler({})).open(f"{url}state?frames=0", timeout=60) as response:
             return json.load(response)
-    except (URLError, ConnectionError):
+    except (URLError, ConnectionError, HTTPException):  # the last is an answer that its end cut short
         return None
 
 
