@@ -1,7 +1,10 @@
 import os
+import time
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from virtual_clock import VARIABLE, VirtualClock
 
 # Two test workers on two cores gain nothing from BLAS threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -17,3 +20,23 @@ settings.load_profile("seeded")
 def scratch(tmp_path_factory):
     """A folder that the examples of a property test share."""
     return tmp_path_factory.mktemp("scratch")
+
+
+@pytest.fixture(scope="session")
+def shared_clock(tmp_path_factory):
+    return VirtualClock(tmp_path_factory.mktemp("clock") / "count")
+
+
+@pytest.fixture
+def virtual_clock(request, shared_clock, monkeypatch):
+    """Put the test and what it starts on the virtual clock. None if it is to run in real time."""
+    if os.environ.get("SDR_SENSE_REAL_TIME") == "1" or request.node.get_closest_marker("real_time"):
+        return None
+    shared_clock.rewind()
+    monkeypatch.setattr(time, "monotonic", shared_clock.monotonic)
+    monkeypatch.setattr(time, "sleep", shared_clock.sleep)
+    # This default argument was bound to the real sleep on import.
+    monkeypatch.setattr("sdr_sense.radios.clock.Clock.wait_until.__defaults__", (shared_clock.sleep,))
+    monkeypatch.setenv(VARIABLE, str(shared_clock.path))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent / "virtual_time"), prepend=os.pathsep)
+    return shared_clock

@@ -26,6 +26,7 @@ from sdr_sense.settings.schema import RadioSettings
 
 EMULATORS = ROOT / "hardware" / "emulators"
 BAND = ChannelPlan.even(915e6, 8, 50e3)
+_LONGEST_TX_QUEUE_S = 0.1  # the driver writes 50 ms ahead
 _request = runpy.run_path(EMULATORS / "control.py")["request"]
 _build = runpy.run_path(EMULATORS / "soapy_build.py")
 
@@ -71,6 +72,11 @@ class Emulator:
 
     def state(self):
         return self.send("state")
+
+    def state_after_any_burst(self):
+        """The state once what TX had queued has been played."""
+        time.sleep(_LONGEST_TX_QUEUE_S)
+        return self.state()
 
     def fault(self, kind, count=1):
         self.send("fault", kind=kind, count=count)
@@ -124,7 +130,7 @@ def judged(decision):
 
 
 def unwithheld(decision):
-    """Judged, and no quiet period. Those come by the clock, so a slow machine can meet one at any step of a test."""
+    """Judged, and no quiet period. Those come by the clock, so one can fall on any step of a test."""
     return judged(decision) and "quiet_period" not in decision.vetoes
 
 
@@ -214,14 +220,14 @@ def one_core():
 
 
 @pytest.fixture
-def emulators(running_emulators, one_core):
+def emulators(running_emulators, virtual_clock, one_core):
     """A function that gives the emulator of a kind, as a model if one is named, or skips the test."""
 
     def get(kind, model=None):
         require(kind)
         if kind == "soapy":
             assert [os.path.basename(module) for module in listed("Modules")] == ["libemulated.so"]
-        emulator = running_emulators.setdefault(kind, Emulator(kind))
+        emulator = running_emulators.setdefault((kind, virtual_clock), Emulator(kind))
         if emulator.process is None or emulator.process.poll() is not None:
             emulator.start()
         return emulator.reset(model)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -16,11 +15,10 @@ import pytest
 import zmq
 from hypothesis import strategies as st
 
-from sdr_sense import Decision, InputError, Problem
+from sdr_sense import Decision, Problem
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.cli.parser import build_parser
 from sdr_sense.engine.loop import Engine
-from sdr_sense.errors import RadioFault
 from sdr_sense.model.terms import detector_of, stakes_of
 from sdr_sense.policies.plan import pack, rate_groups
 from sdr_sense.radios.opening import open_source
@@ -29,7 +27,6 @@ ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 DATA = ROOT / "tests" / "data"
 COMMAND = [sys.executable, "-m", "sdr_sense"]
-STARTS = 5
 ORIGINS = {"simulated", "replay"}
 JSON_VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8),
@@ -58,18 +55,8 @@ def random_problem(rng, channels=9, **fields):
     return Problem(**{**drawn, **fields})
 
 
-def should_start_again(args, refusal, attempt):
-    """A sensor rightly refuses a radio that a busy machine cannot emulate in time. One that always does so fails."""
-    is_live = any(re.match(r"(--radio=)?(pluto|soapy):", str(arg)) or str(arg).endswith(".toml") for arg in args)
-    is_too_slow = re.search(r"faster than this machine reads|has no room for \d+ tests", refusal)
-    return is_live and is_too_slow and attempt < STARTS
-
-
 def cli(*args, status=0, timeout=240, **options):
-    for attempt in range(1, STARTS + 1):
-        done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=timeout, **options)
-        if done.returncode == status or not should_start_again(args, done.stderr, attempt):
-            break
+    done = subprocess.run([*COMMAND, *map(str, args)], capture_output=True, text=True, timeout=timeout, **options)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done
@@ -102,13 +89,7 @@ def carrier(count, rate_hz, offset_hz, power):
 def sensor_for(*args):
     """A sensor in this process, unpaced and unpublished unless the arguments of `run` say otherwise."""
     parsed = build_parser().parse_args(["run", "--publish", "none", "--no-pace", *map(str, args)])
-    for attempt in range(1, STARTS + 1):
-        try:
-            return Engine(open_source(settings_layers(parsed)))
-        except (InputError, RadioFault) as refusal:
-            if not should_start_again(args, str(refusal), attempt):
-                raise
-    raise AssertionError("the last attempt raises")
+    return Engine(open_source(settings_layers(parsed)))
 
 
 def sense(*args):

@@ -63,8 +63,8 @@ def shell(command, folder):
 
 
 def to_its_end(process):
-    output = process.communicate(timeout=LONGEST_S)[0]
-    assert process.returncode == 0 and "Traceback" not in output, (process.args, output)
+    output = process.communicate(timeout=2 * LONGEST_S)[0]  # after its own limit, so that the output is shown
+    assert process.returncode == 0 and "Traceback" not in output, (process.args, output[-4000:])
     return output
 
 
@@ -107,6 +107,7 @@ def test_the_readme(tmp_path):
     assert re.search(r"^\[\d+(, \d+)*\]$|^\[\]$", follow("README.md", tmp_path), re.MULTILINE)
 
 
+@pytest.mark.usefixtures("virtual_clock")
 def test_the_tutorial_ends_with_a_mac_on_a_named_band_on_an_emulator(tmp_path):
     require("pluto")
     require_c()

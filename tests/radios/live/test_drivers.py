@@ -226,6 +226,7 @@ def test_the_report_holds_a_refusal_too(emulators, tmp_path):
     assert "does not change with its gain" in (tmp_path / "report.txt").read_text()
 
 
+@pytest.mark.real_time
 def test_a_driver_that_never_returns_does_not_block_a_signal(soapy):
     with running("run", *soapy.options(), "--json", "--publish=none") as process:
         assert process.stdout.readline()
@@ -249,9 +250,5 @@ def test_advice_on_visiting_every_window_of_a_live_radio_works(emulator, command
     options = *emulator.options(band=band, interval="50ms"), "--sample-rate=1M"
     done = cli(command, *options, *["--intervals=1", "--publish=none"] * (command == "run"))
     advised = re.search(r"To visit .* --interval (\S+)\.", done.stdout + done.stderr)[1]
-    for attempt in range(3):  # the radio is timed anew at each start, and this machine's speed varies
-        with sensor_for(*options, "--interval", advised) as sensor:
-            if sensor.front_end.slots // 2 >= len(sensor.front_end.windows):
-                assert until(sensor.decisions(), lambda decision: len(decision.tests) == 40, most=20)
-                return
-        assert attempt < 2
+    with sensor_for(*options, "--interval", advised) as sensor:
+        assert until(sensor.decisions(), lambda decision: len(decision.tests) == 40, most=20)

@@ -23,7 +23,7 @@ def test_with_the_radios_own_transmitter(emulator, front_end, tmp_path):
     options = emulator.options(front_end)
     emulator.send("air", wiring="cable")
     cli("calibrate", *options, *SHORT, "--signal", "tx", "--out", tmp_path / "a.json", input="\n")
-    assert not emulator.state()["tx_on"]
+    assert not emulator.state_after_any_burst()["tx_on"]
     assert (load(tmp_path / "a.json").matrix().diagonal() > 0).all()
     run_calibrated(emulator, front_end, tmp_path / "a.json")
 
@@ -39,7 +39,7 @@ def test_with_a_generator_that_the_operator_steps(emulator, tmp_path):
             if "press Enter" in line:
                 print(file=process.stdin, flush=True)
         assert process.wait() == 0, said
-    assert not emulator.state()["tx_on"]
+    assert not emulator.state_after_any_burst()["tx_on"]
     assert load(tmp_path / "a.json").trusted_group == 2
     run_calibrated(emulator, "analog", tmp_path / "a.json")
 

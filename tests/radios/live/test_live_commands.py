@@ -41,14 +41,8 @@ def test_an_interval_that_cannot_be_met_says_what_can(emulator, front_end):
     with pytest.raises(InputError, match=r"Give --interval \S+ or more") as refusal:
         sensor_for(*emulator.options(front_end, band, "400us"))
     advised = re.search(r"--interval (\S+)", str(refusal.value))[1]
-    for attempt in range(3):  # the radio is timed anew at each start, and this machine's speed varies
-        try:
-            with sensor_for(*emulator.options(front_end, band, advised)) as sensor:
-                assert until(sensor.decisions(), lambda decision: decision.idle, most=500)
-            return
-        except InputError as again:
-            assert attempt < 2
-            advised = re.search(r"--interval (\S+)", str(again))[1]
+    with sensor_for(*emulator.options(front_end, band, advised)) as sensor:
+        assert until(sensor.decisions(), lambda decision: decision.idle, most=500)
 
 
 @pytest.mark.parametrize(("profile", "radio"), [("pluto", "pluto"), ("pluto-mixer", "pluto"), ("rtl-sdr", "soapy rtl")])

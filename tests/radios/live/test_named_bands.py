@@ -1,7 +1,6 @@
 """Every named plan, with no other option, on both emulators."""
 
 import re
-from functools import partial
 
 import numpy as np
 import pytest
@@ -32,20 +31,15 @@ def test_signals_are_never_idle_and_empty_channels_are_found(emulator, name):
     users = channels[1::12]
     emulator.send("air", sources=[signal(user.center_hz, user.width_hz) for user in users])
     busy = set().union(*(holders(channels, user.center_hz, 0.8 * user.width_hz) for user in users))
-    empty, tested, found = set(range(len(channels))) - busy, set(), set()
+    empty, found = set(range(len(channels))) - busy, set()
 
-    def enough(decision, within_reach=1.0):
+    def enough(decision):
         assert not busy & set(decision.idle)
-        tested.update(empty.intersection(test.channels[0] for test in decision.tests))
         found.update(decision.idle)
-        return len(found) >= 0.7 * within_reach * len(empty) and len(found) >= 0.7 * len(tested)
+        return len(found) >= 0.7 * len(empty)
 
     with sensor_for(*options) as sensor:
-        within_reach = min(1.0, (sensor.front_end.slots // 2) / len(sensor.front_end.windows))
-        last = until(sensor.decisions(), partial(enough, within_reach=within_reach), most=40)[-1]
-    if not enough(last):  # a busy machine cannot emulate the widest plans in real time, so they need longer intervals
-        with sensor_for(*options, "--interval", 2 * sensor.source.interval_s / within_reach) as sensor:
-            until(sensor.decisions(), enough, most=40)
+        last = until(sensor.decisions(), enough, most=40)[-1]
     assert list(last.names) == [channel.name for channel in channels]
     assert [last.center_hz(i) for i in range(len(channels))] == [channel.center_hz for channel in channels]
 

@@ -38,6 +38,7 @@ def idle_between(heard, start_s, end_s):
 
 
 @pytest.mark.parametrize("front_end", ["filterbank", "analog"])
+@pytest.mark.real_time
 def test_a_stalled_and_then_unplugged_radio_is_reported_and_taken_up_again(emulator, front_end):
     endpoint = free_endpoint()
     options = emulator.options(front_end, SMALL)
@@ -67,6 +68,7 @@ def test_a_stalled_and_then_unplugged_radio_is_reported_and_taken_up_again(emula
     wait_for(lambda: not emulator.state()["tx_on"])
 
 
+@pytest.mark.real_time
 def test_an_outage_between_long_intervals_is_reported_before_the_next(emulator):
     endpoint = free_endpoint()
     options = [*emulator.options(interval="120"), "--set", "sensing.slots=4000"]
@@ -115,6 +117,7 @@ def test_clipping_is_reported_and_passes(emulator):
         until(decisions, lambda decision: decision.idle)
 
 
+@pytest.mark.real_time
 def test_subscribers_hear_of_the_fault_before_a_driver_aborts(soapy):
     soapy.fault("abort_on_release", -1)
     endpoint = free_endpoint()

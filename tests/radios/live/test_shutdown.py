@@ -34,9 +34,8 @@ main()
 
 
 def assert_silent(emulator):
-    assert emulator.state()["transmitted"]
-    wait_for(lambda: not emulator.state()["tx_on"], "the last burst to end")
-    state = emulator.state()
+    state = emulator.state_after_any_burst()
+    assert state["transmitted"] and not state["tx_on"]
     assert state["tx_gain_db"] == {"pluto": -89.75, "soapy": 0}[emulator.kind]
     assert not state.get("tx_sending")
 
@@ -97,6 +96,7 @@ def test_a_receive_only_run_never_transmits(emulator, front_end):
     assert not (state["tx_on"] or state["transmitted"] or state.get("tx_power_ups") or state.get("bursts"))
 
 
+@pytest.mark.real_time
 def test_sigterm_ends_an_analog_run_whose_stdout_is_stuck(emulator):
     """``pytest -s`` prints how soon."""
     endpoint = free_endpoint()

@@ -100,6 +100,25 @@ def test_the_age_of_samples_from_a_slow_link_is_known_whenever_they_are_asked_fo
             assert opening_db(radio, offset_hz) > 15
 
 
+@pytest.mark.parametrize("radio", [*RADIOS, "soapy remote"])
+def test_stalls_of_the_host_at_any_moment_never_make_a_signal_idle(emulators, virtual_clock, radio):
+    if virtual_clock is None:
+        pytest.skip("the stalls are jumps of the virtual clock")
+    emulator, rng = emulators(*radio.split()), np.random.default_rng(0)
+    band, busy = ChannelPlan.even(915e6, 12, 100e3), {1, 9}
+    emulator.occupy(busy, band)
+    with (
+        virtual_clock.stalling(lambda: rng.exponential(0.03) if rng.random() < 0.003 else 0.0),
+        sensor_for(*emulator.options(band=band, interval="900ms"), "--sample-rate=1M") as sensor,
+    ):
+        decisions = sensor.decisions()
+        for _ in range(5):
+            seen = until(decisions, lambda decision: decision.idle, most=20)
+            assert not any(busy.intersection(decision.idle) for decision in seen)
+            busy = {max(busy), int(rng.choice(seen[-1].idle))}
+            emulator.occupy(busy, band)
+
+
 class JustFastEnough:
     """A driver whose queue never empties: each read takes as long as its samples last."""
 
@@ -113,6 +132,7 @@ class JustFastEnough:
         return arguments[2]
 
 
+@pytest.mark.usefixtures("virtual_clock")
 def test_reads_at_the_streams_pace_do_not_make_a_backlog_fresh():
     receiver = Receiver(JustFastEnough(), 0, 1e6, {}, Habits(blocks=True))
     time.sleep(0.1)

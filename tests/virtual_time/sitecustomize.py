@@ -1,0 +1,10 @@
+"""Python runs this first in each process that has this folder in PYTHONPATH. It joins the test's virtual clock."""
+
+import os
+import time
+
+from virtual_clock import VARIABLE, VirtualClock
+
+if VARIABLE in os.environ:
+    clock = VirtualClock(os.environ[VARIABLE])
+    time.monotonic, time.sleep = clock.monotonic, clock.sleep
