@@ -23,6 +23,7 @@ MAX_DURATION_S = 3600.0
 _GAIN_BACKOFF_DB = 9.0
 _SLOTS_PER_WINDOW = 3  # tests take at most half of the slots, whose number comes in steps of up to 1.5
 _SHORTEST_DWELL_S = 5e-4
+_ADD_LOAD = "watch", "interval_s"  # a change of these may ask more of a machine that is already behind
 _PRIVATELY = {
     "stream": {"publish": "none", "gnuradio": None, "claims": None, "secret_key": None, "allowed_keys": []},
     "run": {
@@ -52,7 +53,11 @@ class Result:
     gain_db: float | None
     """To recommend, if the radio has a gain to choose."""
     unwatched: str | None
-    """Why there can be no watch. Forecasts then come from a model, and not from a replay."""
+    """Why there can be no watch."""
+    is_replayed: bool
+    """Whether forecasts come from a replay, which needs an unbroken stream. Otherwise they come from a model."""
+    untried: Sequence[str]
+    """The settings that were left at their defaults because samples were lost."""
 
 
 def conduct(layers: Sequence[Table], duration_s: float, should_stop: Callable[[], bool], progress: Progress) -> Result:
@@ -75,8 +80,11 @@ def conduct(layers: Sequence[Table], duration_s: float, should_stop: Callable[[]
     traffic = _traffic(source, given, hearing)
     default = Choice(source.interval_s, source.settings.sensing.min_snr_db, _watches_by_default(source, given, front))
     free = [name for name in ("watch", "min_snr_db", "interval_s") if given.get("sensing", {}).get(name) is None]
+    untried = [name for name in free if name in _ADD_LOAD and hearing.fell_behind]
+    free = [name for name in free if name not in untried]
+    is_replayed = front.unwatched is None and not hearing.fell_behind
     forecast: Callable[[Choice], Forecast]
-    if front.unwatched is None:
+    if is_replayed:
         forecast = _Replays(source, layers, given, hearing, traffic, should_stop).forecast
     else:
         forecast, free = _modelled(front, traffic, default), [name for name in free if name != "watch"]
@@ -86,7 +94,8 @@ def conduct(layers: Sequence[Table], duration_s: float, should_stop: Callable[[]
     gain_db = None
     if radio.traits.has_connector:
         gain_db = radio.gain_db - radio.gain_sign * _GAIN_BACKOFF_DB * ("clipped" in hearing.flaws)
-    return Result(source, given, hearing, traffic, find_flaws(front, hearing), advice, gain_db, front.unwatched)
+    flaws = find_flaws(front, hearing)
+    return Result(source, given, hearing, traffic, flaws, advice, gain_db, front.unwatched, is_replayed, untried)
 
 
 def _traffic(source: Source, given: Table, hearing: Hearing) -> list[Traffic]:

@@ -45,6 +45,12 @@ def find_flaws(front: Windowed, hearing: Hearing) -> list[str]:
         share = f"{blocks} of {hearing.blocks} blocks"
         clipping = f"Clipping in {share}. Nothing is granted while that lasts; lower the gain."
         flaws.append(clipping if flag == "clipped" else f"Left out as bad samples ({flag}): {share}.")
+    if hearing.fell_behind:
+        flaws.append(
+            f"Lost samples: {hearing.lost_share:.0%} of the stream, since this machine or the radio's link did not "
+            "keep up. A watch grants nothing while that lasts. Close other programs, choose a narrower band, or run "
+            "without --watch and --claims."
+        )
     for window, objection in zip(front.windows, front.objections, strict=True):
         if objection is not None:
             flaws.append(

@@ -20,6 +20,7 @@ MOST_KEPT_SAMPLES = 1 << 24
 """Of a source that cannot be read again, so many are kept to try settings on."""
 _MOST_VALUES = 1 << 23  # powers, over all windows
 _BLOCK_SAMPLES = 1 << 17
+_MOST_LOST_SHARE = 0.1  # a stall of the host or a restart of the stream loses less
 _VISIT_S, _VISIT_SAMPLES = 0.25, 1 << 20  # the most that one visit to a window takes in
 
 Progress = Callable[[float], None]
@@ -35,6 +36,13 @@ class Hearing:
     """How many blocks had each."""
     kept: list[Samples] = field(default_factory=list)
     """The samples from the start on, with zeros for those that were lost."""
+    lost_share: float = 0.0
+    """Of a live radio's stream, if it was followed."""
+
+    @property
+    def fell_behind(self) -> bool:
+        """Whether the host or the link could not keep up with every sample."""
+        return self.lost_share > _MOST_LOST_SHARE
 
     def add(self, front: Windowed, index: int, block: Block, first: int) -> int:
         """Returns how many samples a window's notebook took. What clips is a signal all the same."""
@@ -81,7 +89,7 @@ def _follow(front: Windowed, hearing: Hearing, duration_s: float, progress: Prog
     keeps = math.isinf(radio.traits.duration_s)
     most_units = max(1, _BLOCK_SAMPLES // notebook.unit)
     radio.start(lambda _hang: None)
-    seq, position = -1, 0
+    seq, position, lost = -1, 0, 0
     while (seq + 1) * radio.clock.interval_s < duration_s and (following := radio.next_interval(seq)) is not None:
         radio.begin(seq := following)
         _follow_the_floor(front, seq * radio.clock.interval_s)
@@ -92,6 +100,9 @@ def _follow(front: Windowed, hearing: Hearing, duration_s: float, progress: Prog
             taken = hearing.add(front, 0, block, first) or max(1, len(block.samples))
             if keeps and first + taken <= MOST_KEPT_SAMPLES:
                 hearing.kept += [np.zeros(first - position, np.complex64), block.samples[:taken]]
+            if position and radio.traits.has_connector:  # the wait for the first samples is no loss
+                lost += first - position
+                hearing.lost_share = lost / (first + taken)
             position = first + taken
         progress(min(1.0, radio.clock.end_s / duration_s))
 

@@ -28,7 +28,7 @@ def outlook(result: Result) -> str:
     """What to expect, and what that rests on."""
     advice = result.advice
     heard_s = min(channel.heard_s for channel in result.traffic)
-    method = "a replay" if result.unwatched is None else "a model of the traffic, which leaves holds out"
+    method = "a replay" if result.is_replayed else "a model of the traffic, which leaves holds and the watch out"
     text = f"On the {format_s(heard_s)} heard of each channel, expect {_figures(advice.forecast)}."
     if heard_s < _FEWEST_INTERVALS * advice.choice.interval_s:
         text += " That is too short to see users come and go, so the true harm may be far higher."
@@ -54,6 +54,8 @@ def recommendations(result: Result) -> dict[str, tuple[object, str]]:
             reason = "As given."
         if name == "watch" and result.unwatched is not None:
             reason = f"There can be no watch, because {result.unwatched}."
+        elif name in result.untried and not (name == "watch" and value):
+            reason = "Nothing but this default was tried, since samples were lost."
         elif name == "watch" and value and not result.source.radio.traits.origin:
             reason += " If the sensor can hear your own transmitter, run it with --claims."
         elif name == "watch" and not value and not is_given:

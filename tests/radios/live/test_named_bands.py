@@ -1,6 +1,7 @@
 """Every named plan, with no other option, on both emulators."""
 
 import re
+import tomllib
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from support import cli, sensor_for
 
 from sdr_sense import InputError
 from sdr_sense.settings.bands import named_bands
+from sdr_sense.survey.conduct import conduct
+from sdr_sense.survey.writing import settings_text
 
 PLUTO_TOP_HZ = 3.8e9
 
@@ -77,8 +80,26 @@ def test_a_survey_of_a_live_radio_gives_settings_that_run(emulator, tmp_path):
     printed = cli("survey", *options, "--duration", "0.6s", "--out", tmp_path / "a.toml").stdout
     assert re.search(r"ch1 +868.3 MHz .* 1[45]\.\d dB +100\.0%", printed)
     assert "gain_db" in (tmp_path / "a.toml").read_text()
+    assert "Lost samples" not in printed
     with sensor_for(tmp_path / "a.toml") as sensor:
         until(sensor.decisions(), lambda decision: decision.idle == [0, 2])
+
+
+@pytest.mark.parametrize(("sensing", "watch"), [({}, "auto"), ({"watch": True}, True)])
+def test_a_survey_that_loses_samples_says_so_and_advises_no_heavier_load(pluto, sensing, watch):
+    pluto.send("air", sources=[{**signal(868.3e6, 125e3), "idle_probability": 0.5, "persistence": 0.0}])
+    layers = [{"radio": {"device": pluto.device}, "band": {"plan": "lorawan-eu868"}, "sensing": sensing}]
+
+    def lose_every_third_block(*_progress):
+        pluto.send("fault", kind="overflow", count=-1, every=3)
+
+    result = conduct(layers, 2.0, lambda: False, lose_every_third_block)
+    text = settings_text(result)
+    assert result.hearing.lost_share == pytest.approx(1 - result.traffic[0].heard_s / 2.0, abs=0.1)
+    assert "# Lost samples: " in text
+    assert not result.is_replayed
+    assert tomllib.loads(text)["sensing"]["watch"] == watch
+    assert tomllib.loads(text)["sensing"]["interval_s"] == result.source.interval_s
 
 
 def test_a_band_with_a_gap_for_dc_takes_no_more_of_the_link_than_it_needs(pluto):
