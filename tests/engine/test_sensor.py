@@ -90,7 +90,8 @@ def test_no_socket_is_opened_unless_the_settings_ask(tmp_path, monkeypatch):
 
 def test_a_paced_sensor_runs_on_behind_a_slow_reader_and_gives_it_nothing_stale(tmp_path):
     log = tmp_path / "events"
-    with Sensor({"run": {"intervals": 5, "events": log}, "sensing": {"front_end": "filterbank"}}) as sensor:
+    sensing = {"front_end": "filterbank", "watch": False}  # so that the log holds no withdrawals
+    with Sensor({"run": {"intervals": 5, "events": log}, "sensing": sensing}) as sensor:
         wait_for(lambda: log.read_text().count("\n") == 5)
         expires_ns = json.loads(log.read_text().splitlines()[-1])["expires_unix_ns"]
         wait_for(lambda: time.time_ns() > expires_ns)
