@@ -2,6 +2,7 @@ import os
 import time
 from pathlib import Path
 
+import patience
 import pytest
 from hypothesis import HealthCheck, settings
 from virtual_clock import VARIABLE, VirtualClock
@@ -30,9 +31,12 @@ def shared_clock(tmp_path_factory):
 @pytest.fixture
 def virtual_clock(request, shared_clock, monkeypatch):
     """Put the test and what it starts on the virtual clock. None if it is to run in real time."""
-    if os.environ.get("SDR_SENSE_REAL_TIME") == "1" or request.node.get_closest_marker("real_time"):
+    if os.environ.get("SDR_SENSE_REAL_TIME") == "1":
         return None
-    shared_clock.rewind()
+    is_paced = request.node.get_closest_marker("paced") is not None
+    shared_clock.rewind(is_paced)
+    if not is_paced:
+        monkeypatch.setenv(patience.VARIABLE, str(patience.EXTRA_MS))
     monkeypatch.setattr(time, "monotonic", shared_clock.monotonic)
     monkeypatch.setattr(time, "sleep", shared_clock.sleep)
     # This default argument was bound to the real sleep on import.

@@ -13,9 +13,10 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
+import patience
 import pytest
 import zmq
-from support import ROOT
+from support import ROOT, wait_for
 
 from sdr_sense.errors import RunError
 from sdr_sense.model.channels import ChannelPlan
@@ -145,9 +146,14 @@ def until(decisions, condition, most=200):
     raise AssertionError("the run ended first")
 
 
+def while_hung(condition, what):
+    """``wait_for``, moving the virtual clock on. A sensor whose radio hangs cannot do that itself."""
+    return wait_for(lambda: time.sleep(0.01) or condition(), what)
+
+
 @contextmanager
 def listening(endpoint):
-    """Yields a list that a thread fills with (arrival by time.monotonic, topic, message)."""
+    """Yields a list that a thread fills with (arrival by time.perf_counter, topic, message)."""
     heard, done = [], threading.Event()
 
     def listen():
@@ -158,7 +164,7 @@ def listening(endpoint):
             while not done.is_set():
                 if sub.poll(50):
                     topic, body = sub.recv_multipart()
-                    heard.append((time.monotonic(), topic.decode(), json.loads(body)))
+                    heard.append((time.perf_counter(), topic.decode(), json.loads(body)))
 
     thread = threading.Thread(target=listen)
     thread.start()
@@ -220,14 +226,17 @@ def one_core():
 
 
 @pytest.fixture
-def emulators(running_emulators, virtual_clock, one_core):
+def emulators(running_emulators, virtual_clock, one_core, monkeypatch):
     """A function that gives the emulator of a kind, as a model if one is named, or skips the test."""
 
     def get(kind, model=None):
         require(kind)
+        if kind == "pluto" and patience.VARIABLE in os.environ:
+            context = load_libraries()[1].Context
+            monkeypatch.setattr(context, "set_timeout", patience.patient(context.set_timeout))
         if kind == "soapy":
             assert [os.path.basename(module) for module in listed("Modules")] == ["libemulated.so"]
-        emulator = running_emulators.setdefault((kind, virtual_clock), Emulator(kind))
+        emulator = running_emulators.setdefault(kind, Emulator(kind))
         if emulator.process is None or emulator.process.poll() is not None:
             emulator.start()
         return emulator.reset(model)

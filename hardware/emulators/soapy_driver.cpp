@@ -18,6 +18,7 @@
 #include <cerrno>
 #include <cmath>
 #include <complex>
+#include <cstdlib>
 #include <cstring>
 #include <iterator>
 #include <memory>
@@ -36,6 +37,12 @@ constexpr int GRACE_MS = 500;  // for the server to render what the real device 
 constexpr int NEVER_RETURN = -99;
 constexpr size_t SAMPLE_BYTES = sizeof(std::complex<float>);
 
+// A virtual clock stands still while the server computes, so the tests that use one ask for more patience.
+int extraPatienceMs() {
+    const char *given = std::getenv("SDR_SENSE_TEST_PATIENCE_MS");
+    return given ? std::atoi(given) : 0;
+}
+
 template <typename... Words>
 std::string line(const Words &...words) {
     std::ostringstream out;
@@ -53,7 +60,7 @@ public:
         address.sin_port = htons(port);
         address.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
         const int on = 1;
-        const timeval patience{CALL_TIMEOUT_MS / 1000, 0};
+        const timeval patience{(CALL_TIMEOUT_MS + _extraMs) / 1000, 0};
         setsockopt(_socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
         setsockopt(_socket, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience);
         setsockopt(_socket, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience);
@@ -74,7 +81,7 @@ public:
         _waiting = true;
         pollfd readable{_socket, POLLIN, 0};
         int ready;
-        do ready = poll(&readable, 1, timeoutUs / 1000 + (overdue ? 0 : GRACE_MS));
+        do ready = poll(&readable, 1, timeoutUs / 1000 + (overdue ? 0 : GRACE_MS + _extraMs));
         while (ready < 0 && errno == EINTR);
         if (ready == 0) return false;
         uint32_t header[2];
@@ -117,6 +124,7 @@ private:
     }
 
     const int _socket;
+    const int _extraMs = extraPatienceMs();
     bool _waiting = false, _gone = false;
     std::mutex _mutex;
 };

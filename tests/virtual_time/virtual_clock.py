@@ -5,6 +5,7 @@ is sound because the two take turns: a driver waits for the emulator's reply to 
 radio sees this clock. Patience with processes and sockets, and the expiry of decisions, stay on the real one.
 """
 
+import ctypes
 import fcntl
 import math
 import mmap
@@ -32,20 +33,27 @@ _TIMES_A_RADIO = (
 _real_monotonic, _real_sleep = time.monotonic, time.sleep
 
 
+class _Shared(ctypes.Structure):
+    _fields_ = (("count_ns", ctypes.c_int64), ("is_paced", ctypes.c_bool))
+
+
 class VirtualClock:
     """``monotonic`` and ``sleep`` stand in for those of ``time``."""
 
     def __init__(self, path):
         self.path = Path(path)
         self._file = os.open(path, os.O_RDWR | os.O_CREAT)
-        os.ftruncate(self._file, 8)
-        self._count_ns = memoryview(mmap.mmap(self._file, 8)).cast("q")
+        os.ftruncate(self._file, ctypes.sizeof(_Shared))
+        self._shared = _Shared.from_buffer(mmap.mmap(self._file, 0))
         self._lock = threading.RLock()
         self._draw_stall_s = None
 
-    def rewind(self):
-        """An emulator's noise depends on the time, so this gives a test the same samples in every run."""
-        self._count_ns[0] = _START_NS
+    def rewind(self, is_paced):
+        """Start a test. An emulator's noise depends on the time, so this gives it the same samples in every run.
+
+        On a paced clock a sleep also takes its real time, so that the test can act between two decisions.
+        """
+        self._shared.count_ns, self._shared.is_paced = _START_NS, is_paced
 
     @contextmanager
     def stalling(self, draw_stall_s):
@@ -63,16 +71,16 @@ class VirtualClock:
         if _EMULATORS in caller:
             self._advance(_STEP_S)
         self._stall()
-        now_s = self._count_ns[0] / 1e9
+        now_s = self._shared.count_ns / 1e9
         self._stall()
         return now_s
 
     def sleep(self, duration_s):
         caller = sys._getframe(1).f_code.co_filename
+        if self._shared.is_paced or not _times_a_radio(caller):
+            _real_sleep(duration_s)
         if _times_a_radio(caller):
             self._advance(duration_s)
-        else:
-            _real_sleep(duration_s)
 
     def _stall(self):
         if self._draw_stall_s is not None and threading.current_thread() is threading.main_thread():
@@ -84,7 +92,7 @@ class VirtualClock:
         with self._lock:
             fcntl.flock(self._file, fcntl.LOCK_EX)
             try:
-                self._count_ns[0] += math.ceil(duration_s * 1e9)
+                self._shared.count_ns += math.ceil(duration_s * 1e9)
             finally:
                 fcntl.flock(self._file, fcntl.LOCK_UN)
 

@@ -7,7 +7,7 @@ import time
 from dataclasses import replace
 
 import pytest
-from emulated import BAND, judged, until, unwithheld
+from emulated import BAND, judged, until, unwithheld, while_hung
 from support import cli, running, sense, sensor_for, wait_for
 
 from sdr_sense import InputError
@@ -226,14 +226,14 @@ def test_the_report_holds_a_refusal_too(emulators, tmp_path):
     assert "does not change with its gain" in (tmp_path / "report.txt").read_text()
 
 
-@pytest.mark.real_time
 def test_a_driver_that_never_returns_does_not_block_a_signal(soapy):
     with running("run", *soapy.options(), "--json", "--publish=none") as process:
         assert process.stdout.readline()
         soapy.fault("never_return")
         wait_for(lambda: not soapy.state()["faults"])
         process.terminate()
-        assert process.wait(60) == 1
+        while_hung(lambda: process.poll() is not None, "the run's end")
+        assert process.returncode == 1
         assert "never returned" in process.stderr.read()
 
 

@@ -4,7 +4,7 @@ import signal
 import time
 
 import pytest
-from emulated import judged, listening, until, unwithheld
+from emulated import judged, listening, until, unwithheld, while_hung
 from support import free_endpoint, running, sensor_for, wait_for
 
 from sdr_sense.errors import RadioFault
@@ -14,9 +14,9 @@ SMALL = ChannelPlan.even(915e6, 4, 50e3)
 SETTINGS = ("agc", "center_hz", "rate_hz", "gain_db", "bandwidth_hz", "tx_center_hz", "tx_rate_hz", "tx_gain_db")
 
 
-def first(heard, since_s, **wanted):
+def first(heard, since_s, wait=wait_for, **wanted):
     """The arrival time of the first message since then whose fields pass the checks."""
-    return wait_for(
+    return wait(
         lambda: next(
             (
                 arrival_s
@@ -38,20 +38,20 @@ def idle_between(heard, start_s, end_s):
 
 
 @pytest.mark.parametrize("front_end", ["filterbank", "analog"])
-@pytest.mark.real_time
+@pytest.mark.paced
 def test_a_stalled_and_then_unplugged_radio_is_reported_and_taken_up_again(emulator, front_end):
     endpoint = free_endpoint()
     options = emulator.options(front_end, SMALL)
     with listening(endpoint) as heard, running("run", *options, "--publish", endpoint) as process:
         for outage in ("stall", "unplug"):
-            first(heard, time.monotonic(), idle=bool)  # and so the next interval is yet to begin
+            first(heard, time.perf_counter(), idle=bool)  # and so the next interval is yet to begin
             before = emulator.state()
-            down_s = time.monotonic()
+            down_s = time.perf_counter()
             emulator.send("stall") if outage == "stall" else emulator.kill()
-            fault_s = first(heard, down_s, fault=is_fault)
+            fault_s = first(heard, down_s, while_hung, fault=is_fault)
             print(f"\n{emulator.kind} {front_end} {outage}: fault after {fault_s - down_s:.2f} s")
             time.sleep(0.4)
-            up_s = time.monotonic()
+            up_s = time.perf_counter()
             if outage == "stall":
                 emulator.send("resume")
             else:
@@ -65,18 +65,18 @@ def test_a_stalled_and_then_unplugged_radio_is_reported_and_taken_up_again(emula
             assert [after[key] for key in SETTINGS] == [before[key] for key in SETTINGS]
         process.terminate()
         assert process.wait(60) == 0
-    wait_for(lambda: not emulator.state()["tx_on"])
+    assert not emulator.state_after_any_burst()["tx_on"]
 
 
-@pytest.mark.real_time
+@pytest.mark.paced
 def test_an_outage_between_long_intervals_is_reported_before_the_next(emulator):
     endpoint = free_endpoint()
     options = [*emulator.options(interval="120"), "--set", "sensing.slots=4000"]
     with listening(endpoint) as heard, running("run", *options, "--publish", endpoint):
         first(heard, 0, states=bool)
-        down_s = time.monotonic()
+        down_s = time.perf_counter()
         emulator.send("stall")
-        fault_s = first(heard, down_s, fault=is_fault)
+        fault_s = first(heard, down_s, while_hung, fault=is_fault)
         assert sum("states" in message for arrival_s, _, message in list(heard) if arrival_s < fault_s) == 1
 
 
@@ -117,7 +117,7 @@ def test_clipping_is_reported_and_passes(emulator):
         until(decisions, lambda decision: decision.idle)
 
 
-@pytest.mark.real_time
+@pytest.mark.paced
 def test_subscribers_hear_of_the_fault_before_a_driver_aborts(soapy):
     soapy.fault("abort_on_release", -1)
     endpoint = free_endpoint()
@@ -125,7 +125,7 @@ def test_subscribers_hear_of_the_fault_before_a_driver_aborts(soapy):
         first(heard, 0, idle=bool)
         soapy.kill()
         assert process.wait(60) == -signal.SIGABRT
-        assert not idle_between(heard, first(heard, 0, fault=is_fault), time.monotonic())
+        assert not idle_between(heard, first(heard, 0, fault=is_fault), time.perf_counter())
 
 
 def test_a_radio_that_is_not_there_is_named(emulator):

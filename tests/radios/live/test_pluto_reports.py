@@ -181,6 +181,14 @@ def test_samples_beyond_what_usb_carries_come_in_whole_blocks(pluto):
         assert radio.counters["overflow_outside_tests"] > 0
 
 
+def test_the_radio_is_given_time_to_fill_a_long_block(pluto):
+    """libiio gives the radio half of the time-out."""
+    with pluto.radio() as radio:
+        radio.set_sample_rate(250e3)
+        assert len(fresh(radio, 250_000)) == 250_000
+        assert radio._timeout_ms / 2 > 1000
+
+
 @pytest.mark.parametrize("model", ["ad9364", "minimal"])
 def test_the_gain_survives_a_change_of_band(emulators, model):
     """f4exb/sdrangel 2814."""

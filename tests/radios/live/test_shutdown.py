@@ -96,7 +96,7 @@ def test_a_receive_only_run_never_transmits(emulator, front_end):
     assert not (state["tx_on"] or state["transmitted"] or state.get("tx_power_ups") or state.get("bursts"))
 
 
-@pytest.mark.real_time
+@pytest.mark.paced
 def test_sigterm_ends_an_analog_run_whose_stdout_is_stuck(emulator):
     """``pytest -s`` prints how soon."""
     endpoint = free_endpoint()
@@ -106,10 +106,10 @@ def test_sigterm_ends_an_analog_run_whose_stdout_is_stuck(emulator):
         try:
             while receive()[1].get("seq", 0) < 3:
                 pass
-            asked_s = time.monotonic()
+            asked_s = time.perf_counter()
             process.terminate()
             assert process.wait(60) == 0
-            print(f"\n{emulator.kind}: ended {time.monotonic() - asked_s:.2f} s after SIGTERM")
+            print(f"\n{emulator.kind}: ended {time.perf_counter() - asked_s:.2f} s after SIGTERM")
         finally:
             process.kill()
         while receive()[1].get("state") != "stopped":
