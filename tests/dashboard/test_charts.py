@@ -55,6 +55,8 @@ def spectrum(power_db, bin_hz):
 
 
 @needs_shared
+@pytest.mark.paced
+@pytest.mark.usefixtures("virtual_clock")
 def test_real_bursts_stand_at_their_labelled_frequencies_and_withdrawals_show(page):
     metadata = SHARED / "captures" / "V16-beacon-NB-IoT-uplink.sigmf-meta"
     recording = json.loads(metadata.read_text())

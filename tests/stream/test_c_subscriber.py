@@ -92,6 +92,8 @@ def test_whatever_is_doubtful_ends_the_grant(mock, topic, bodies):
     assert read() == BOTH
 
 
+@pytest.mark.paced
+@pytest.mark.usefixtures("virtual_clock")
 def test_it_gets_the_idle_channels_of_the_sensor(program):
     endpoint, scene = free_endpoint(), ("--set=sim.always_busy=1", "--set=sim.always_idle=0,2")
     sensor = "run", "--channels", 3, "--front-end", "filterbank", "--interval", "200ms", *scene, "--publish", endpoint

@@ -231,6 +231,8 @@ def test_the_pdu_matches_gnu_radios_own_serialisation():
     ("band", "idle_mhz"),
     [(["--channels", 3], "914.900 915.100"), (["--band", "lorawan-eu868", "--start", "868M"], "868.100 868.500")],
 )
+@pytest.mark.paced
+@pytest.mark.usefixtures("virtual_clock")
 def test_a_real_flowgraph_receives_decisions_with_no_error_logged(band, idle_mhz):
     python = shutil.which("/usr/bin/python3")
     if python is None or subprocess.run([python, "-c", "import gnuradio.zeromq"], capture_output=True).returncode:
@@ -245,6 +247,8 @@ def test_a_real_flowgraph_receives_decisions_with_no_error_logged(band, idle_mhz
     assert any(line.endswith(f"idle MHz: {idle_mhz}") for line in lines)
 
 
+@pytest.mark.paced
+@pytest.mark.usefixtures("virtual_clock")
 def test_the_example_subscribers():
     endpoint = free_endpoint()
     with running("run", "--publish", endpoint, "--set", "sim.publish_truth=true", "--front-end", "filterbank"):
@@ -283,6 +287,8 @@ def test_a_withdrawal_can_be_awaited(connect):
     assert asyncio.run(wait()).channels == [2]
 
 
+@pytest.mark.paced
+@pytest.mark.usefixtures("virtual_clock")
 def test_a_flowgraph_gets_the_decision_again_without_the_withdrawn_channels():
     endpoint = free_endpoint()
     with (
