@@ -9,7 +9,6 @@ import ctypes
 import fcntl
 import math
 import mmap
-import os
 import sys
 import threading
 import time
@@ -42,10 +41,9 @@ class VirtualClock:
 
     def __init__(self, path):
         self.path = Path(path)
-        self._file = os.open(path, os.O_RDWR | os.O_CREAT)
-        os.ftruncate(self._file, ctypes.sizeof(_Shared))
-        self._shared = _Shared.from_buffer(mmap.mmap(self._file, 0))
-        self._lock = threading.RLock()
+        with open(path, "a+b") as file:
+            file.truncate(ctypes.sizeof(_Shared))
+            self._shared = _Shared.from_buffer(mmap.mmap(file.fileno(), 0))
         self._draw_stall_s = None
 
     def rewind(self, is_paced):
@@ -89,12 +87,10 @@ class VirtualClock:
     def _advance(self, duration_s):
         if duration_s < 0:
             raise ValueError("sleep length must be non-negative")
-        with self._lock:
-            fcntl.flock(self._file, fcntl.LOCK_EX)
-            try:
-                self._shared.count_ns += math.ceil(duration_s * 1e9)
-            finally:
-                fcntl.flock(self._file, fcntl.LOCK_UN)
+        # Closing the file unlocks it. An explicit unlock could be skipped by a KeyboardInterrupt, and block the others.
+        with open(self.path, "rb", buffering=0) as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            self._shared.count_ns += math.ceil(duration_s * 1e9)
 
 
 @cache
