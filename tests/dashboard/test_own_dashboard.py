@@ -4,7 +4,7 @@ import json
 import signal
 import socket
 import sys
-from http.client import HTTPException
+from http.client import IncompleteRead
 from urllib.error import URLError
 from urllib.request import ProxyHandler, build_opener
 
@@ -18,7 +18,7 @@ def state_at(url):
     try:
         with build_opener(ProxyHandler({})).open(f"{url}state?frames=0", timeout=60) as response:
             return json.load(response)
-    except (URLError, ConnectionError, HTTPException):  # the last is an answer that its end cut short
+    except (URLError, ConnectionError, IncompleteRead):  # the last is an answer that its end cut short
         return None
 
 

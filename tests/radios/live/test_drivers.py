@@ -251,4 +251,5 @@ def test_advice_on_visiting_every_window_of_a_live_radio_works(emulator, command
     done = cli(command, *options, *["--intervals=1", "--publish=none"] * (command == "run"))
     advised = re.search(r"To visit .* --interval (\S+)\.", done.stdout + done.stderr)[1]
     with sensor_for(*options, "--interval", advised) as sensor:
+        assert sensor.front_end.slots // 2 >= len(sensor.front_end.windows)
         assert until(sensor.decisions(), lambda decision: len(decision.tests) == 40, most=20)

@@ -48,7 +48,6 @@ def test_a_stalled_and_then_unplugged_radio_is_reported_and_taken_up_again(emula
             before = emulator.state()
             down_s = time.perf_counter()
             emulator.send("stall") if outage == "stall" else emulator.kill()
-            surely_down_s = time.perf_counter()
             fault_s = first(heard, down_s, while_hung, fault=is_fault)
             print(f"\n{emulator.kind} {front_end} {outage}: fault after {fault_s - down_s:.2f} s")
             time.sleep(0.4)
@@ -60,7 +59,7 @@ def test_a_stalled_and_then_unplugged_radio_is_reported_and_taken_up_again(emula
             first(heard, up_s, idle=bool)
             first(heard, up_s, state="running".__eq__)
             # An interval that was sensed just before the outage may still be on its way out.
-            assert len(idle_between(heard, surely_down_s, fault_s)) <= 1
+            assert len(idle_between(heard, down_s, fault_s)) <= 1
             assert not idle_between(heard, fault_s, up_s)
             after = emulator.state()
             assert [after[key] for key in SETTINGS] == [before[key] for key in SETTINGS]
