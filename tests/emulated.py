@@ -43,8 +43,7 @@ class Emulator:
     def device(self):
         if self.kind == "pluto":
             return f"pluto:ip:127.0.0.1:{self.port}"
-        driver = "rtlsdr" if self.model.startswith("rtl") else "emulated"
-        return f"soapy:driver={driver},port={self.port},num_recv_frames=128"
+        return f"soapy:driver=emulated,port={self.port},num_recv_frames=128"
 
     def start(self, *options):
         """Plug the radio in, on the ports that it had before. The air is the emulator's default."""

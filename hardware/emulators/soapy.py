@@ -39,9 +39,9 @@ class _Connection:
     def _answer(self, words: list[str]) -> object:
         device = self._device
         match words, self._stream:
-            case ["setup", direction, transfer_bytes, transfers], None:
+            case ["setup", direction], None:
                 receives = int(direction) == RX
-                self._stream = RxStream(device, int(transfer_bytes), int(transfers)) if receives else TxStream(device)
+                self._stream = RxStream(device) if receives else TxStream(device)
                 device.counters["streams"] += 1
                 return self._stream.packet
             case ["activate", on], RxStream() as stream:
@@ -73,10 +73,9 @@ def main() -> None:
         variables = " ".join(f"{name}={shlex.quote(value)}" for name, value in environment().items())
     except BuildError as error:
         sys.exit(str(error))
-    driver = "rtlsdr" if options.model.startswith("rtl") else "emulated"
     Bench(options, SoapyDevice).serve(
         lambda device, link, lines: _Connection(device, lines).run(link),
-        lambda port: f"{variables} {sensor_command(f'soapy:driver={driver},port={port}')}",
+        lambda port: f"{variables} {sensor_command(f'soapy:driver=emulated,port={port}')}",
     )
 
 

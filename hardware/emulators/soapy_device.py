@@ -11,7 +11,6 @@ from sdr_sense.radios.sim.scene import Scene
 
 TX, RX = 0, 1
 _RECALIBRATION_S = 0.05
-_STAGES_DB = {"LNA": 40.0, "AMP": 14.0, "VGA": 62.0}
 
 
 class SoapyDevice(Device):
@@ -23,10 +22,9 @@ class SoapyDevice(Device):
     def __init__(self, name: str, scene: Scene) -> None:
         self._name, self.model = name, MODELS[name]
         super().__init__(Air(scene, self.model.adc_bits))
-        self.counters.update(streams=0, bursts=0, underflows=0, amplified=0)
+        self.counters.update(streams=0, bursts=0, underflows=0)
         self.rate_hz = dict.fromkeys((TX, RX), min(max(1e6, self.model.rates_hz[0][0]), self.model.rates_hz[-1][1]))
         self._echoed: dict[str, float] = {}
-        self._stages_db = dict.fromkeys(_STAGES_DB, 0.0)
         self.packets = self.tx_packets = self.model.packets
         self.in_burst = self.overflow_due = False
         self._clock_hz = self.model.clock_hz
@@ -68,16 +66,6 @@ class SoapyDevice(Device):
             case ["rate_ranges"]:
                 ranges = [(rate, rate) for rate in model.listed_rates_hz] or model.rates_hz
                 return " ".join(f"{low} {high}" for low, high in ranges)
-            case ["stages"]:
-                return " ".join(_STAGES_DB) if model.has_amplifier else ""
-            case ["stage_range", name]:
-                return f"0 {_STAGES_DB[name]}"
-            case ["stage", name]:
-                return self._stages_db[name]
-            case ["set_stage", name, gain_db]:
-                self._stages_db[name] = float(gain_db)
-                self.counters["amplified"] += self._stages_db["AMP"] > 0
-                self._set_gain(RX, sum(self._stages_db.values()))
             case ["has_time"]:
                 return model.stamps
             case ["time"]:
@@ -110,7 +98,6 @@ class SoapyDevice(Device):
             case "gain":
                 return self._gain_db[direction]
             case "set_gain":
-                self.counters["amplified"] += model.has_amplifier and direction == RX and float(value) > top_db / 2
                 self._set_gain(direction, float(value))
             case "center":
                 return setup.center_hz if direction == RX else setup.tx_center_hz

@@ -176,12 +176,6 @@ public:
     void setGain(int d, size_t, double gain) override { ask("set_gain", d, gain); }
     double getGain(int d, size_t) const override { return number("gain", d); }
     SoapySDR::Range getGainRange(int d, size_t) const override { return ranges("gain_range", d).front(); }
-    Strings listGains(int, size_t) const override { return words(ask("stages")); }
-    void setGain(int, size_t, const std::string &name, double gain) override { ask("set_stage", name, gain); }
-    double getGain(int, size_t, const std::string &name) const override { return number("stage", name); }
-    SoapySDR::Range getGainRange(int, size_t, const std::string &name) const override {
-        return ranges("stage_range", name).front();
-    }
 
     void setFrequency(int d, size_t, double frequency, const Kwargs &) override { ask("tune", d, frequency); }
     double getFrequency(int d, size_t) const override { return number("center", d); }
@@ -199,13 +193,12 @@ public:
     std::string readSensor(int, size_t, const std::string &name) const override { return ask("sensor", name); }
 
     SoapySDR::Stream *setupStream(
-        int d, const std::string &format, const std::vector<size_t> &channels, const Kwargs &args) override {
+        int d, const std::string &format, const std::vector<size_t> &channels, const Kwargs &) override {
         if (format != SOAPY_SDR_CF32 || channels.size() > 1 || (!channels.empty() && channels[0] != 0))
             throw std::runtime_error("only CF32 on channel 0 is emulated");
         auto stream = std::make_unique<Stream>(_port);
         stream->direction = d;
-        stream->mtu =
-            std::stoul(stream->link.call(line("setup", d, option(args, "bufflen", "0"), option(args, "buffers", "0"))));
+        stream->mtu = std::stoul(stream->link.call(line("setup", d)));
         return reinterpret_cast<SoapySDR::Stream *>(stream.release());
     }
     void closeStream(SoapySDR::Stream *handle) override {
@@ -322,7 +315,5 @@ SoapySDR::KwargsList find(const Kwargs &args) {
 SoapySDR::Device *make(const Kwargs &args) { return new Emulated(args); }
 
 const SoapySDR::Registry emulated("emulated", find, make, SOAPY_SDR_ABI_VERSION);
-// Programs give this driver stream options of its own.
-const SoapySDR::Registry rtlsdr("rtlsdr", find, make, SOAPY_SDR_ABI_VERSION);
 
 }  // namespace

@@ -1,4 +1,4 @@
-"""The radios that the SoapySDR emulator can be."""
+"""The radios that the SoapySDR emulator can be. Those whose real drivers run on ``stacks/`` are not among them."""
 
 from dataclasses import dataclass, replace
 
@@ -36,8 +36,6 @@ class Model:
     """It reports any rate or frequency as taken. It keeps its last valid rate, and is deaf beyond its range."""
     gain_sign: int = 1
     """-1 if its gain is a reduction, and 0 if the gain does nothing."""
-    has_amplifier: bool = False
-    """Its gain has the stages LNA, AMP and VGA, and the overall gain switches AMP on."""
     filters_hz: tuple[float, ...] = ()
     """Its only analog filters, which are steep. It takes the widest that is no wider than asked."""
     datagram: int = 0
@@ -81,19 +79,7 @@ MODELS = {
         packets=256,
         restart_s=0.05,
     ),
-    "rtl": _DONGLE,
-    "rtl-listed": replace(_DONGLE, listed_rates_hz=(250e3, 1.024e6, 2.048e6, 3.2e6)),
-    "hackrf": replace(
-        _DONGLE,
-        tuning_hz=(1e6, 6e9),
-        rates_hz=((1e6, 20e6),),
-        top_gain_db=116.0,
-        top_tx_gain_db=61.0,
-        full_duplex=False,
-        has_agc=False,
-        stamps=False,
-        has_amplifier=True,
-    ),
+    "unlisted": replace(_DONGLE, packet=8192, listed_rates_hz=(250e3, 1.024e6, 2.048e6, 3.2e6)),
     "airspy": replace(
         _DONGLE,
         tuning_hz=(24e6, 1800e6),
@@ -119,7 +105,6 @@ MODELS = {
     ),
     "remote": replace(_DONGLE, packet=32768, datagram=714, delay_s=0.02, stamps=False),
     "bladerf": Model(uhd=False, packet=4096, packets=32, blocks=True),
-    "x310-1gbe": Model(clock_hz=200e6, rates_hz=((200e6 / 1024, 25e6),), packet=364, packets=4096),
     "deaf": Model(gain_sign=0),
     "sound-card": replace(_DONGLE, tuning_hz=(0, 6e9), clock_hz=96e3, rates_hz=((48e3, 96e3),), packet=1024),
 }

@@ -23,11 +23,10 @@ _TRANSPORT_S = 3e-4
 class RxStream:
     """A full queue keeps its oldest packets, and the overflow is reported only after them."""
 
-    def __init__(self, device: SoapyDevice, transfer_bytes: int, transfers: int) -> None:
+    def __init__(self, device: SoapyDevice) -> None:
         self._device, self._air, model = device, device.air, device.model
-        self.packet = model.packet if model.uhd else transfer_bytes // 2 or model.packet
-        self._capacity = self.packet * (device.packets if model.uhd else transfers or model.packets)
-        self._transfer, self.packet = self.packet, model.datagram or self.packet
+        self._capacity = model.packet * device.packets
+        self._transfer, self.packet = model.packet, model.datagram or model.packet
         self._between_datagrams = False
         self._rate_hz = device.rate_hz[RX]
         self._active = self._hung = False

@@ -1,4 +1,4 @@
-"""Taking a receiver's DC spike out of its samples."""
+"""Taking a receiver's DC spike out of its samples, and shifting them once it is gone."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from sdr_sense.jit import Samples
 
 _WARM_UP_BLOCKS = 8
 _MEMORY_BLOCKS = 50
+_ROW = 512  # samples: a phasor is the product of one for its row and one for its place in the row
 
 
 class DcBlocker:
@@ -24,3 +25,19 @@ class DcBlocker:
             self._blocks += 1
             self._mean += rest / min(self._blocks, max(_MEMORY_BLOCKS, self._memory_samples / len(samples)))
         return cleaned if self._blocks > _WARM_UP_BLOCKS else samples
+
+
+class Shifter:
+    """Moves consecutive blocks up in frequency: y[n] = x[n] exp(2 pi i f n), with f in cycles a sample."""
+
+    def __init__(self) -> None:
+        self._turns = 0.0
+
+    def shift(self, samples: Samples, cycles: float) -> Samples:
+        if not cycles:
+            return samples
+        rows = np.exp(2j * np.pi * (self._turns + cycles * np.arange(0, len(samples), _ROW)))
+        places = np.exp(2j * np.pi * cycles * np.arange(_ROW))
+        phasors = np.outer(rows.astype(np.complex64), places.astype(np.complex64)).ravel()[: len(samples)]
+        self._turns = (self._turns + cycles * len(samples)) % 1
+        return np.multiply(samples, phasors, out=phasors)

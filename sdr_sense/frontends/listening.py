@@ -13,6 +13,7 @@ from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.costs import Costs
 from sdr_sense.radios.base import Block, Radio
 
+_OF_ONE_TEST = {"clipped", "underflow"}
 _LOOK_TRIES = 3
 _LOSSES, _LOSS_TRIES = {"overflow", "underflow"}, 12  # a busy host can spoil many of a live radio's blocks in a row
 _EXAMINED_BLOCKS, _EXAMINED_S = 8, 0.01  # each holds a whole frame of most systems, and two of the longest symbols
@@ -47,7 +48,8 @@ class Measurement:
 class Listener:
     """Takes the blocks of one measurement, one after another.
 
-    ``isolated`` says that each test has its own samples, so that one that clips casts no doubt on the others.
+    ``isolated`` says that each test has its own samples, so that one that clips or loses its tones casts no doubt on
+    the others.
     """
 
     def __init__(self, radio: Radio, so_far: Period, isolated: bool, learn: bool) -> None:
@@ -69,7 +71,7 @@ class Listener:
         radio.wait_until(self._period.end_s)
         flags = _flaws(radio, block)
         for flag in flags:
-            (self.notes if flag == "clipped" and self._isolated else self.doubts).add(flag)
+            (self.notes if flag in _OF_ONE_TEST and self._isolated else self.doubts).add(flag)
         return None if flags else block.samples
 
     def veto(self, channels: Iterable[int], flag: str) -> None:

@@ -70,11 +70,11 @@ def plan_windows(
     elif settings.tuned_hz is not None:
         center_hz = settings.tuned_hz
     elif not plan.is_even and (may_hop or plan.span_hz <= flat_hz):
-        return _cover_uneven(radio, plan, may_hop)
+        return _cover_uneven(radio, plan)
     elif traits.direct_conversion and 2 * beside_hz + plan.span_hz <= flat_hz:
         center_hz = plan.center_hz - beside_hz
     elif may_hop and (not may_straddle if traits.direct_conversion else plan.span_hz > seen_hz):
-        windows = hop_windows(plan, rate_hz, radio.flat_hz)
+        windows = hop_windows(plan, rate_hz, radio.flat_hz, traits.top_rate_hz)
         for window in windows:
             if abs(plan.centers_hz[window.channels[0]] - window.center_hz) < width_hz / 2:
                 radio.remove_dc(window.center_hz)
@@ -91,7 +91,7 @@ def plan_windows(
             + (", or hop with --front-end filterbank" if traits.can_tune and not may_hop else "")
         )
     tune(radio, center_hz, width_hz)
-    if may_hop and abs(center_hz - plan.center_hz) < plan.span_hz / 2:  # `digital` removes it by itself
+    if abs(center_hz - plan.center_hz) < plan.span_hz / 2:
         radio.remove_dc(center_hz)
     return [Window(center_hz, list(range(plan.channels)))]
 
@@ -118,18 +118,18 @@ def _windows_on_parts(radio: Radio, plan: ChannelPlan, needs_pilot: bool) -> lis
     return windows
 
 
-def _cover_uneven(radio: Radio, plan: ChannelPlan, removes_dc: bool) -> list[Window]:
-    _require_room(plan.widest_hz, radio.sample_rate_hz, radio.flat_hz)
+def _cover_uneven(radio: Radio, plan: ChannelPlan) -> list[Window]:
+    _require_room(plan.widest_hz, radio.sample_rate_hz, radio.flat_hz, radio.traits.top_rate_hz)
     guard_hz = _dc_guard_hz(radio.sample_rate_hz, plan.narrowest_hz / 2)
     windows = cover(plan, radio.flat_hz * _ROUNDING, guard_hz if radio.traits.direct_conversion else None)
-    for window in windows if removes_dc else ():
+    for window in windows:
         if not _is_clear_of_dc(plan, window, radio.sample_rate_hz):
             radio.remove_dc(window.center_hz)
     tune(radio, windows[0].center_hz, plan.narrowest_hz)
     return windows
 
 
-def hop_windows(plan: ChannelPlan, rate_hz: float, flat_hz: float) -> list[Window]:
+def hop_windows(plan: ChannelPlan, rate_hz: float, flat_hz: float, top_rate_hz: float = math.inf) -> list[Window]:
     """For an even grid, few tunings such that each channel lies in the flat part of one, clear of DC.
 
     A tuning sits on a channel's centre and measures those on both sides. The channel under DC is left to another.
@@ -141,7 +141,7 @@ def hop_windows(plan: ChannelPlan, rate_hz: float, flat_hz: float) -> list[Windo
     if farthest < nearest:  # there is room for one channel only
         offset_hz = (flat_hz - width_hz) / 2
         if flat_hz * _ROUNDING < _BESIDE_DC * width_hz:
-            _require_room(width_hz, rate_hz, flat_hz)
+            _require_room(width_hz, rate_hz, flat_hz, top_rate_hz)
             offset_hz = _WIDE_DC_OFFSET * width_hz
         return [Window(center_hz - offset_hz, [i]) for i, center_hz in enumerate(plan.centers_hz.tolist())]
 
@@ -167,11 +167,17 @@ def hop_windows(plan: ChannelPlan, rate_hz: float, flat_hz: float) -> list[Windo
     ]
 
 
-def _require_room(width_hz: float, rate_hz: float, flat_hz: float) -> None:
-    if width_hz > USABLE_SHARE * rate_hz * _ROUNDING:
+def _require_room(width_hz: float, rate_hz: float, flat_hz: float, top_rate_hz: float) -> None:
+    """A channel must lie in the flat part of the sample rate. On a radio that has no higher one, it may fill it all."""
+    if width_hz > top_rate_hz * _ROUNDING:
+        raise InputError(
+            f"a channel of {format_hz(width_hz)} does not fit this radio, whose highest sample rate is "
+            f"{format_hz(top_rate_hz)}; give narrower channels"
+        )
+    if (needed_hz := min(width_hz / USABLE_SHARE, top_rate_hz)) > rate_hz * _ROUNDING:
         raise InputError(
             f"a channel of {format_hz(width_hz)} does not fit a sample rate of {format_hz(rate_hz)}; give "
-            f"--sample-rate {math.ceil(width_hz / USABLE_SHARE / 1e3)}k if the radio has it, or narrower channels"
+            f"--sample-rate {math.ceil(needed_hz / 1e3)}k if the radio has it, or narrower channels"
         )
     if width_hz > _INTO_SKIRTS * flat_hz:
         raise InputError(

@@ -15,7 +15,7 @@ from sdr_sense.jit import Floats, Ints
 from sdr_sense.model.channels import ChannelPlan, Window
 
 MAX_SLICES = 1 << 16
-_ROUNDING = 1e-5  # a synthesiser misses a rate by a hertz
+_SLIVER = 2e-3  # of a channel: one as wide as the sample rate is tuned a little off centre, and its edge wraps
 
 _Values = TypeVar("_Values", bound=NDArray[Any])
 
@@ -39,7 +39,7 @@ def hears_enough(tuned_hz: float, flat_hz: float, low_hz: float, high_hz: float)
 
 
 def reaches_beyond(offset_hz: float, width_hz: float, rate_hz: float) -> bool:
-    return 2 * abs(offset_hz) + width_hz > rate_hz * (1 + _ROUNDING)
+    return abs(offset_hz) + width_hz / 2 > rate_hz / 2 + _SLIVER * min(width_hz, rate_hz)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,8 @@ class Parts:
                 )
                 count = round(count * (high_hz - low_hz) / width_hz)
                 offset_hz, width_hz = (low_hz + high_hz) / 2, high_hz - low_hz
+            room_hz = max(0.0, rate_hz - width_hz) / 2
+            offset_hz = min(max(offset_hz, -room_hz), room_hz)
             count = count if count > 1 else 0
             firsts.append(len(owners))
             offsets_hz += [offset_hz, *(offset_hz + ((k + 0.5) / count - 0.5) * width_hz for k in range(count))]

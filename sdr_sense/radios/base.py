@@ -55,6 +55,10 @@ class Traits:
     """The highest sample rate to choose when there is a choice."""
     max_rate_hz: float = math.inf
     """The highest sample rate to choose for hopping."""
+    top_rate_hz: float = math.inf
+    """The highest that it has, if that is known."""
+    changes_unseen: bool = False
+    """Another program can change its settings, while its driver goes on reporting ours."""
     streams_always: bool = True
     """Its link must carry every sample, even where only a few are wanted."""
     advice_when_late: str = "try a longer --interval or a narrower band, or --no-pace"
@@ -275,6 +279,9 @@ class Radio(ABC):
 
     def fail(self, fault: RadioFault) -> None:
         """Take note of a fault that one of its calls raised."""
+
+    def set_again(self) -> None:
+        """Send the radio its tunings and its gain once more, in case they have changed unseen."""
 
     def recover(self) -> None:
         """Try once to come back from a fault."""

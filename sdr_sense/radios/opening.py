@@ -4,21 +4,24 @@ import logging
 import os
 import stat
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import msgspec
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sdr_sense.errors import InputError
+from sdr_sense.jit import Samples
 from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.radios import defaults, plans
 from sdr_sense.radios.base import Radio, Traits
 from sdr_sense.radios.clock import Clock
 from sdr_sense.radios.live.base import LiveRadio
 from sdr_sense.radios.live.pluto import PlutoRadio
-from sdr_sense.radios.live.soapy import SoapyRadio, keys_of
+from sdr_sense.radios.live.soapy import SoapyRadio
+from sdr_sense.radios.live.soapy_connection import keys_of
 from sdr_sense.radios.pipe import PipeClock, PipeRadio, read_blocks
 from sdr_sense.radios.replay import LoopedRadio, RecordingRadio, SpanRadio
 from sdr_sense.radios.sim.radio import SimRadio
@@ -37,6 +40,7 @@ _LIVE_RADIOS: dict[str, type[PlutoRadio | SoapyRadio]] = {"pluto": PlutoRadio, "
 _SPIN_INTERVAL_S = 0.005  # by default, shorter intervals are waited for awake
 _FEWEST_LOOPED = 4096
 _STDIN = 0
+_AS_ON_AIR = {"radio": {"offset_hz": 0.0, "swap_iq": False}}  # a run records its samples with both undone
 _log = logging.getLogger(__name__)
 
 ShouldStop = Callable[[], bool]
@@ -179,7 +183,8 @@ def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_st
             _log.info(note)
         session, spans = read_session(recording)
         if session is not None:
-            settings = load_settings([_shaping(session), *layers])
+            settings = load_settings([_shaping(session), *layers, _AS_ON_AIR])
+        _require_quadrature(settings, recording.real_valued)
         radio: Radio
         if session is not None and session.spans_only:
             if settings.run.loop:
@@ -188,9 +193,9 @@ def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_st
             radio = SpanRadio(recording, session, spans)
         else:
             radio = (LoopedRadio if settings.run.loop else RecordingRadio)(
-                recording, _tuned_hz(recording, settings), session
+                recording, _tuned_hz(recording, settings), session, settings.radio.swap_iq
             )
-        is_stated = radio.center_hz == recording.center_hz or settings.radio.tuned_hz is not None
+        is_stated = radio.center_hz == _on_air_hz(recording, settings) or settings.radio.tuned_hz is not None
         source = _open_fixed(radio, recording.real_valued, settings, should_stop, is_stated)
         if settings.run.loop and recording.sample_count < _FEWEST_LOOPED:
             raise InputError(f"{recording.path} is too short to loop: that takes {_FEWEST_LOOPED:,} samples")
@@ -219,11 +224,24 @@ def _require_same_settings(settings: Settings, session: Session, path: str) -> N
                 )
 
 
+def _on_air_hz(recording: Recording, settings: Settings) -> float | None:
+    """A recording states where its radio was tuned, which lies behind any converter."""
+    if recording.center_hz is None:
+        return None
+    if (on_air_hz := recording.center_hz - settings.radio.offset_hz) < 0 < settings.radio.offset_hz:
+        raise InputError(
+            f"{recording.path} was tuned to {format_hz(recording.center_hz)}, which is less than radio.offset_hz; "
+            "if its program had allowed for the converter already, leave that setting out"
+        )
+    return on_air_hz
+
+
 def _tuned_hz(recording: Recording, settings: Settings) -> float:
-    stated_hz = None if recording.center_from_name else recording.center_hz
-    for tuned_hz in (settings.radio.tuned_hz, stated_hz, settings.band.center_hz, recording.center_hz):
+    on_air_hz = _on_air_hz(recording, settings)
+    stated_hz = None if recording.center_from_name else on_air_hz
+    for tuned_hz in (settings.radio.tuned_hz, stated_hz, settings.band.center_hz, on_air_hz):
         if tuned_hz is not None:
-            if recording.center_hz not in (None, tuned_hz):
+            if on_air_hz not in (None, tuned_hz):
                 _log.info(f"The recording is taken as tuned to {format_hz(tuned_hz)}, as the settings say.")
             return tuned_hz
     if (middle_hz := _between_edges_hz(settings)) is not None:
@@ -245,7 +263,8 @@ def _open_samples(samples: Iterable[ArrayLike], settings: Settings, should_stop:
         settings = load_settings([msgspec.to_builtins(settings), nest("band.center_hz", plans.middle_of(settings))])
     rate_hz, center_hz = _stated(settings, name, "radio.sample_rate_hz", "band.center_hz")
     encoding = Encoding.of(canonical_format(settings.radio.format or "cf32"))
-    radio = StreamRadio(checked_blocks(samples), name, rate_hz, center_hz, _stream_traits(encoding))
+    blocks = _unswapped(checked_blocks(samples), settings, encoding)
+    radio = StreamRadio(blocks, name, rate_hz, center_hz, _stream_traits(encoding))
     settings = load_settings([msgspec.to_builtins(settings), {"radio": {"device": name}, "run": {"pace": False}}])
     return _open_fixed(radio, encoding.real_valued, settings, should_stop)
 
@@ -263,6 +282,7 @@ def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:
         )
     if settings.run.pace is False or stat.S_ISREG(os.fstat(_STDIN).st_mode):
         blocks = read_blocks(_STDIN, encoding, lambda: stored.clock.check_stop(), lambda *_: None)
+        blocks = _unswapped(blocks, settings, encoding)
         stored: Radio = StreamRadio(blocks, "stdin", rate_hz, center_hz, _stream_traits(encoding))
         return _open_fixed(stored, encoding.real_valued, settings, should_stop)
 
@@ -275,7 +295,7 @@ def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:
     advice = "check --sample-rate, try a longer --interval, or give --no-pace if stdin is a recording"
     traits = replace(_stream_traits(encoding), origin=(), advice_when_late=advice)
     blocks = read_blocks(_STDIN, encoding, lambda: clock.check_stop(), arrived)
-    radio = PipeRadio(blocks, "stdin", rate_hz, center_hz, traits)
+    radio = PipeRadio(_unswapped(blocks, settings, encoding), "stdin", rate_hz, center_hz, traits)
     settings, plan = plans.plan_within(settings, radio, encoding.real_valued, tuning_is_stated=False)
     settings, interval_s = defaults.complete(settings, plan, "filterbank", True, defaults.LIVE_INTERVAL_S)
     clock = radio.clock = PipeClock(interval_s, should_stop)
@@ -290,6 +310,16 @@ def _stated(settings: Settings, name: str, rate_option: str, center_option: str)
     if tuned_hz is None and (tuned_hz := _between_edges_hz(settings)) is None:
         raise InputError(f"the tuning of {name} is not known; give {center_option}")
     return settings.radio.sample_rate_hz, tuned_hz
+
+
+def _unswapped(blocks: Iterator[Samples], settings: Settings, encoding: Encoding) -> Iterator[Samples]:
+    _require_quadrature(settings, encoding.real_valued)
+    return map(np.conj, blocks) if settings.radio.swap_iq else blocks
+
+
+def _require_quadrature(settings: Settings, real_valued: bool) -> None:
+    if settings.radio.swap_iq and real_valued:
+        raise InputError("radio.swap_iq needs samples with I and Q, and these are real numbers")
 
 
 def _stream_traits(encoding: Encoding) -> Traits:

@@ -24,9 +24,11 @@ _TUNING_ERROR = 1e-3  # of the sample rate: a span holds the tuning that the rad
 class RecordingRadio(Radio):
     """An unbroken recording. Its rate, tuning and gain are what they were."""
 
-    def __init__(self, recording: Recording, center_hz: float, session: Session | None = None) -> None:
+    def __init__(
+        self, recording: Recording, center_hz: float, session: Session | None = None, swap_iq: bool = False
+    ) -> None:
         super().__init__()
-        self._recording = recording
+        self._recording, self._swap_iq = recording, swap_iq
         self._starts = [capture.sample_start for capture in recording.captures]
         self._gaps = sorted(session.gaps) if session else []
         self._resumed = dict(session.resumed) if session else {}
@@ -63,6 +65,7 @@ class RecordingRadio(Radio):
         if following < len(self._gaps):
             count = min(count, self._gaps[following].first - first)
         samples = self._recording.read(first, count)
+        samples = np.conj(samples) if self._swap_iq else samples
         flags: tuple[str, ...] = ()
         if len(samples) < count:
             samples, flags = np.pad(samples, (0, count - len(samples))), ("short_read",)
@@ -78,10 +81,12 @@ class RecordingRadio(Radio):
 class LoopedRadio(RecordingRadio):
     """A recording that starts again at its end. It keeps its run's calibration and noise floor."""
 
-    def __init__(self, recording: Recording, center_hz: float, session: Session | None = None) -> None:
+    def __init__(
+        self, recording: Recording, center_hz: float, session: Session | None = None, swap_iq: bool = False
+    ) -> None:
         if session is not None:  # these hold for the first pass only; the zeros of a gap are noticed as they are
             session = msgspec.structs.replace(session, gaps=[], claims=[], resumed=[], late=[], faults=[])
-        super().__init__(recording, center_hz, session)
+        super().__init__(recording, center_hz, session, swap_iq)
         self._length_s = self.traits.duration_s
         self.traits = replace(self.traits, duration_s=math.inf)
 

@@ -34,6 +34,8 @@ class RadioSettings(Section, frozen=True):
     sample_rate_hz: Rate | None = None
     gain_db: Decibels | None = None
     tuned_hz: Frequency | None = None
+    offset_hz: Annotated[float, Meta(ge=-MAX_FREQUENCY_HZ, le=MAX_FREQUENCY_HZ)] = 0.0
+    swap_iq: bool = False
     format: Text | None = None
     stream: Annotated[int, Meta(ge=0, le=1023)] | None = None
     antenna: Text | None = None

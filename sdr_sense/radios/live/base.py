@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdr_sense.dsp.dc import DcBlocker
+from sdr_sense.dsp.dc import DcBlocker, Shifter
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
@@ -28,8 +28,6 @@ TIMEOUT_S = 0.4
 """A radio that is silent for this long has failed."""
 OVERDUE_S = 1.0
 """A call that has not returned after this long is reported as a fault, though it may yet succeed."""
-TX_BACKOFF_DB = 20.0
-"""The default TX gain lies this far below the maximum."""
 LIVE_TRAITS = Traits(
     has_connector=True,
     direct_conversion=True,
@@ -37,8 +35,8 @@ LIVE_TRAITS = Traits(
     lowest_hz=0.0,
     advice_when_late="try a longer --interval or a narrower band",
 )
+_TX_BACKOFF_DB = 20.0  # the default TX gain lies this far below the maximum
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
-_LONGEST_STREAM_S = 12.0  # then it starts anew, since a crystal that is 100 ppm off has misdated its samples by 1 ms
 _IN_TRANSIT_S = 0.01  # samples that are dated earlier than this have usually arrived
 _DC_MEMORY_S = 0.5  # so that only a carrier within a hertz of the tuning is lost
 _MOST_ZEROS = 0.25  # a block with more has a hole, which must stay visible
@@ -46,13 +44,28 @@ _VERIFY_S = 0.025  # how often a stream's settings are read back
 _log = logging.getLogger(__name__)
 
 
+def tx_gain_within(gain_db: float | None, least_db: float, most_db: float) -> float:
+    """The gain asked for, or the default. One out of range is refused: clamping could mean full power."""
+    if gain_db is None:
+        return max(least_db, most_db - _TX_BACKOFF_DB)
+    if not least_db <= gain_db <= most_db:
+        raise InputError(
+            f"this radio's TX gain goes from {least_db:g} to {most_db:g} dB, so tx_gain_db cannot be {gain_db:g}; "
+            f"without that setting it is {_TX_BACKOFF_DB:g} dB under the most"
+        )
+    return gain_db
+
+
 class LiveRadio(Radio):
-    """Remembers what was asked of it. Any call may raise RadioFault, after which only ``reconnect`` helps."""
+    """Remembers what was asked of it. Any call may raise RadioFault, after which only ``reconnect`` helps.
+
+    Its public side speaks of the air. A subclass sees the radio's own frequencies, behind any converter.
+    """
 
     def __init__(self, settings: RadioSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.identity = identity_of(settings.device)
+        self.identity = identity_of(settings)
         self.antenna = settings.antenna or "default"
         self.settle_s = settings.settle_s
         self.tone_delay_s = 0.0
@@ -69,6 +82,9 @@ class LiveRadio(Radio):
         self._filter_hz = math.inf
         self._verified_s = 0.0
         self._dc: dict[float, DcBlocker] = {}
+        self._lo_error_hz = 0.0
+        """How far the LO lies above the tuning, if the radio leaves that for software to shift."""
+        self._shifter = Shifter()
         try:
             self._connect()
         except BaseException:
@@ -140,7 +156,10 @@ class LiveRadio(Radio):
         return min(super().flat_hz, self._filter_hz)
 
     def remove_dc(self, center_hz: float) -> None:
+        is_first = not self._dc
         self._dc[center_hz] = DcBlocker(_DC_MEMORY_S * self.sample_rate_hz)
+        if is_first:  # the spike must lie at DC from now on, which may take another way of tuning
+            self._tune_again()
 
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz, self._asked_rate_hz = self._apply_rate(rate_hz), rate_hz
@@ -150,13 +169,31 @@ class LiveRadio(Radio):
     def tune(self, center_hz: float) -> float:
         if center_hz != self._asked_center_hz:
             self._asked_center_hz = None  # a tuning that fails may have moved the radio all the same
-            self.center_hz, self._asked_center_hz = self._apply_center(center_hz), center_hz
+            self.center_hz, self._asked_center_hz = self._tune_through_converter(center_hz), center_hz
             self._unsettle()
         return self.center_hz
 
+    def _tune_through_converter(self, center_hz: float) -> float:
+        offset_hz = self.settings.offset_hz
+        try:
+            return self._apply_center(center_hz + offset_hz) - offset_hz
+        except InputError as error:
+            if not offset_hz:
+                raise
+            raise InputError(f"{error}. With radio.offset_hz, that is {format_hz(center_hz)} on the air") from None
+
+    def _tune_again(self) -> None:
+        center_hz, self._asked_center_hz = self._asked_center_hz, None
+        try:
+            if center_hz is not None:
+                self.tune(center_hz)
+        finally:
+            self._asked_center_hz = center_hz  # so that a reconnection returns there
+
     def set_gain(self, gain_db: float) -> float:
+        before_db = self.gain_db
         self.gain_db, self._asked_gain_db = self._apply_gain(gain_db), gain_db
-        for center_hz in self._dc:  # the spike changes with the gain
+        for center_hz in self._dc if self.gain_db != before_db else ():  # the spike changes with the gain
             self.remove_dc(center_hz)
         self._unsettle()
         return self.gain_db
@@ -164,9 +201,9 @@ class LiveRadio(Radio):
     def choose_rate(self, wanted_hz: float, least_hz: float, given_hz: float | None) -> float:
         rate_hz = self.set_sample_rate(given_hz or wanted_hz)
         for stretch in () if given_hz else (1.25, 1.6, 2.0):  # a driver may round down to a rate that it has
-            if rate_hz < least_hz * (1 - 1e-6):
-                rate_hz = self.set_sample_rate(wanted_hz * stretch)
-        asked_hz = given_hz or least_hz
+            if rate_hz < min(least_hz, self.traits.top_rate_hz) * (1 - 1e-6):
+                rate_hz = self.set_sample_rate(min(wanted_hz * stretch, self.traits.top_rate_hz))
+        asked_hz = given_hz or min(least_hz, self.traits.top_rate_hz)
         if rate_hz < 0.75 * asked_hz or (given_hz and rate_hz > 1.33 * given_hz):
             raise InputError(
                 f"the radio runs at a sample rate of {format_hz(rate_hz)} when asked for {format_hz(asked_hz)}"
@@ -202,15 +239,20 @@ class LiveRadio(Radio):
     def _snapshot(self, count: int, not_before_s: float) -> Block:
         block = self._capture(count, self.clock.zero_s + not_before_s)
         self._verify()
-        return Block(self._without_dc(block.samples), block.start_s - self.clock.zero_s, block.flags)
+        return Block(self._as_on_air(block.samples), block.start_s - self.clock.zero_s, block.flags)
 
     def _verify(self) -> None:
         """Samples count only if the settings are still ours after them."""
         found, self._verified_s = self._read_back(), time.monotonic()
-        center_hz = None if self._asked_center_hz is None else self.center_hz
+        center_hz = None if self._asked_center_hz is None else self.center_hz + self.settings.offset_hz
         gain_db = None if self._asked_gain_db is None else self.gain_db
         if change := found.change_from(center_hz, self.sample_rate_hz, gain_db):
             raise RadioFault(f"the radio {change}; another program may be using it")
+
+    def _as_on_air(self, samples: Samples) -> Samples:
+        """Without what the receiver has done to them: its spike, its LO's error, and a mirror image."""
+        samples = self._shifter.shift(self._without_dc(samples), self._lo_error_hz / self.sample_rate_hz)
+        return np.conj(samples) if self.settings.swap_iq else samples
 
     def _without_dc(self, samples: Samples) -> Samples:
         if self._asked_center_hz not in self._dc:
@@ -222,7 +264,7 @@ class LiveRadio(Radio):
         if time.monotonic() > self._verified_s + _VERIFY_S:
             self._verify()
         samples = self._read_stream(count)
-        return None if samples is None else self._without_dc(samples)
+        return samples if samples is None or not len(samples) else self._as_on_air(samples)
 
     def keep_streaming(self) -> str | None:
         if (reason := self._why_no_stream()) is None:
@@ -267,8 +309,7 @@ class LiveRadio(Radio):
         self.clock.begin(seq)
         if self._tape is not None:
             self._tape.forget_before(round((seq - 1) * self.clock.interval_s * self.sample_rate_hz) - HISTORY)
-            if self._tape.age_s > _LONGEST_STREAM_S:
-                self._tape.stop()
+            self._tape.renew()
         self.wait_until(seq * self.clock.interval_s)
 
     def wait_until(self, time_s: float) -> None:
@@ -306,9 +347,11 @@ class LiveRadio(Radio):
     def prepare_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
         if not self.traits.can_transmit:
             raise InputError("this radio cannot transmit while it receives")
+        if self.settings.offset_hz:
+            raise InputError("radio.offset_hz does not say where a converter would put TX, so it is for receiving only")
         self.stop_tx()
-        self._asked_tx = center_hz, rate_hz, gain_db
         taken_hz = self._apply_tx(center_hz, rate_hz, gain_db)
+        self._asked_tx = center_hz, rate_hz, gain_db
         self._unsettle()
         return taken_hz
 
@@ -317,18 +360,27 @@ class LiveRadio(Radio):
         self._apply_tx_center(center_hz)
         self._unsettle(self.tone_delay_s)
 
+    def set_again(self) -> None:
+        """A driver may skip a setting that it takes to be in force, so the gain is first moved away."""
+        low_db, high_db = self.gain_range_db()
+        self._apply_gain(max(low_db, self.gain_db - 1) if self.gain_db > low_db else min(high_db, low_db + 1))
+        self._apply_gain(self.gain_db)
+        self._tune_again()
+        if self._asked_tx is not None:
+            self.tune_tx(self._asked_tx[0])
+
     def reconnect(self) -> None:
         """Open the radio anew and reapply every setting. The transmitter stays off until the next ``transmit``."""
         rate_hz, center_hz = self.sample_rate_hz, self._asked_center_hz
         self._disconnect()
         self._connect()
         self.traits = replace(self.traits, unbroken=self._tape is not None)
+        for tuning_hz in self._dc:
+            self.remove_dc(tuning_hz)
         try:
             if self._asked_rate_hz is not None:
                 self.set_sample_rate(self._asked_rate_hz)
-            if center_hz is not None:
-                self._asked_center_hz = None
-                self.tune(center_hz)
+            self._tune_again()
             if self._asked_gain_db is not None:
                 self.set_gain(self._asked_gain_db)
             if self._asked_tx is not None:

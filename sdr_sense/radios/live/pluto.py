@@ -17,7 +17,7 @@ import numpy as np
 from sdr_sense.errors import InputError, RadioFault, RunError
 from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Block
-from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, LiveRadio, tx_gain_within
 from sdr_sense.radios.live.read_back import ReadBack
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
@@ -38,6 +38,7 @@ _TRAITS = replace(
     quantum=1 / 2048,
     easy_rate_hz=4e6,  # what USB carries without falling behind
     max_rate_hz=25e6,  # its flat part is the 20 MHz of a stock Pluto's analog filter
+    top_rate_hz=_MAX_RATE_HZ,
     streams_always=False,
 )
 
@@ -68,6 +69,7 @@ class PlutoRadio(LiveRadio):
         self._adi, self._iio = load_libraries()
         self._sdr: Any = None
         self._stream: Any = None
+        self._lo_hz = math.nan
         self._tx_gain_db = _TX_OFF_DB
         self._tx_on = False
         self._queue_blocks, self._divider = 0, 1
@@ -176,10 +178,10 @@ class PlutoRadio(LiveRadio):
     def _apply_center(self, center_hz: float) -> float:
         before = self._gain_table()
         with self._talking(f"tuning to {format_hz(center_hz)}") as sdr:
-            self.center_hz = self._set_lo(sdr, "rx_lo", center_hz)
+            self._lo_hz = self._set_lo(sdr, "rx_lo", center_hz)
         if self._asked_gain_db is not None and self._gain_table() != before:
             self.set_gain(self._asked_gain_db)
-        return self.center_hz
+        return self._lo_hz
 
     def _set_lo(self, sdr: Any, name: str, center_hz: float) -> float:
         try:
@@ -194,7 +196,7 @@ class PlutoRadio(LiveRadio):
         return float(getattr(sdr, name))
 
     def _gain_table(self) -> tuple[float, float]:
-        return next((low, high) for top_hz, low, high in _GAIN_TABLES if not self.center_hz > top_hz)
+        return next((low, high) for top_hz, low, high in _GAIN_TABLES if not self._lo_hz > top_hz)
 
     def gain_range_db(self) -> tuple[float, float]:
         with self._talking("reading its gain range"), suppress(KeyError, ValueError):
@@ -210,10 +212,10 @@ class PlutoRadio(LiveRadio):
             return float(sdr.rx_hardwaregain_chan0)
 
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
+        self._tx_gain_db = round(4 * tx_gain_within(gain_db, _TX_OFF_DB, 0.0)) / 4  # its steps are 0.25 dB
         rx_rate_hz = self._asked_rate_hz or rate_hz
         divided = rate_hz > 2 * rx_rate_hz and 8 * rx_rate_hz <= _MAX_RATE_HZ and self._can_divide()
         self.sample_rate_hz = self._set_rates(max(rate_hz, rx_rate_hz * (8 if divided else 1)), divided)
-        self._tx_gain_db = -TX_BACKOFF_DB if gain_db is None else round(4 * min(max(gain_db, _TX_OFF_DB), 0)) / 4
         with self._talking("setting its transmitter up") as sdr:
             with suppress(KeyError):  # another program may have left the FPGA's interpolator on
                 sdr.tx_int8_filter_en = False

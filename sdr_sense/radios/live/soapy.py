@@ -1,10 +1,11 @@
 """USRPs and other radios, through SoapySDR."""
 
 import ctypes as c
+import logging
 import math
 import time
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +13,19 @@ import numpy as np
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Block, Change
-from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, TX_BACKOFF_DB, LiveRadio
+from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, LiveRadio, tx_gain_within
+from sdr_sense.radios.live.driver_output import driver_output
 from sdr_sense.radios.live.gain import STEP_DB, nominal_db
 from sdr_sense.radios.live.read_back import ReadBack
+from sdr_sense.radios.live.soapy_clock import HardwareClock, keeps_time
+from sdr_sense.radios.live.soapy_connection import Connection
 from sdr_sense.radios.live.soapy_gain import ReceiverGain
-from sdr_sense.radios.live.soapy_library import RX, TX, Device, listed, load_library
-from sdr_sense.radios.live.soapy_quirks import QUIRKS, Quirks
-from sdr_sense.radios.live.soapy_streams import Habits, Receiver, Transmitter
+from sdr_sense.radios.live.soapy_library import RX, TX, Device, kwargs, listed, load_library
+from sdr_sense.radios.live.soapy_rates import TRANSFER_S, Ranges, nearest_listed_hz, well_filtered_hz
+from sdr_sense.radios.live.soapy_receiver import Receiver
+from sdr_sense.radios.live.soapy_stream import RxStream
 from sdr_sense.radios.live.soapy_timing import Pace, measure_delay_s, measure_pace, rates_agree
+from sdr_sense.radios.live.soapy_transmitter import TimedTransmitter, Transmitter, UntimedTransmitter
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 
@@ -28,37 +34,26 @@ _DRAIN_S = 2e-3
 _FLAT_SHARE = 0.9  # of the analog filter's stated width
 _NARROWEST_FILTER, _FILTER_STRETCHES = 0.7, (1.0, 1.5, 2.5)  # in sample rates
 _DELAY_MARGIN = 1.2
-
-
-def keys_of(arguments: str) -> dict[str, str]:
-    """SoapySDR's ``key=value,...``."""
-    pairs = (item.partition("=") for item in arguments.split(",") if item.strip())
-    return {key.strip(): value.strip() for key, _, value in pairs}
+_LOCK_POLL_S = 2e-4
+_TUNING_TRIES = 3  # a tuner that reports no lock may lock the next time
+_MOST_LO_ERROR = 0.01  # of the sample rate: so much is shifted in software, which wraps only the unused edge around
+_BURST_TRIES = 3  # a stall of the host can spoil a burst, but seldom the next two as well
+_log = logging.getLogger(__name__)
 
 
 class SoapyRadio(LiveRadio):
     """The tones play in one burst around each ``receive``."""
 
     def __init__(self, arguments: str, settings: RadioSettings) -> None:
-        keys = keys_of(arguments)
-        self._driver = keys.get("driver", "")
-        if not self._driver:
-            raise InputError("a SoapySDR radio needs its driver, as in soapy:driver=uhd,serial=31A0B2C")
-        self._quirks = QUIRKS.get(self._driver, Quirks())
-        naming = self._quirks.address_keys
-        if naming and not any(map(keys.get, naming)):
-            raise InputError(
-                f"driver={self._driver} needs {'= or '.join(naming)}=, since radios are never searched for"
-            )
-        self._arguments = arguments
+        self._connection = Connection(arguments)
+        self._arguments, self._quirks = arguments, self._connection.quirks
         self._channel = settings.stream or 0
-        self._device: Device | None = None
         self._receiver: Receiver | None = None
         self._transmitter: Transmitter | None = None
         self._tx_rate_hz = self._tx_gain_db = 0.0
         self._paces: dict[float, Pace] = {}
         """What was measured at each rate that the driver stated."""
-        self._habits = Habits()
+        self._delay_s = 0.0
         super().__init__(settings)
 
     @staticmethod
@@ -67,17 +62,17 @@ class SoapyRadio(LiveRadio):
 
     @property
     def due_s(self) -> float:
-        device = self._device
+        device = self._connection.device
         return math.inf if device is None else device.called_s + OVERDUE_S
 
     @property
     def _open(self) -> Device:
-        if self._device is None:
+        if self._connection.device is None:
             raise RadioFault(f"{self._arguments} is not connected")
-        return self._device
+        return self._connection.device
 
     def _connect(self) -> None:
-        device = self._device = Device(self._arguments, self._driver)
+        device = self._connection.open()
         rx = RX, self._channel
         if device.call("getNumChannels", RX) <= self._channel:
             raise InputError(f"{self._arguments} has no receive channel {self._channel}")
@@ -90,7 +85,7 @@ class SoapyRadio(LiveRadio):
         with suppress(RadioFault):  # opening some radios powers their transmitters, whose LO then leaks
             for channel in range(device.call("getNumChannels", TX)):
                 self._turn_tx_down(channel)
-        self._gain = ReceiverGain(device, self._channel)
+        self._gain = ReceiverGain(device, self._channel, self._quirks)
         automatic = self._has_gain_mode = False
         with suppress(RadioFault):  # radios without automatic gain may throw at any mention of it
             automatic = device.call("hasGainMode", *rx) and device.call("getGainMode", *rx)
@@ -99,38 +94,46 @@ class SoapyRadio(LiveRadio):
                 automatic, self._has_gain_mode = device.call("getGainMode", *rx), True
         if automatic:
             raise RadioFault(f"{self._arguments} will not leave automatic gain, which would hide signals")
-        self._rates_hz: list[tuple[float, float]] = []
-        self._tunings_hz: list[tuple[float, float]] = []
-        self._has_lock = duplex = False
+        self._has_clock = keeps_time(device)
+        self._ask_abilities()
+
+    def _ask_abilities(self) -> None:
+        """A driver may throw at any of these questions."""
+        device, rx = self._open, (RX, self._channel)
+        self._rates_hz: Ranges = []
+        self._tunings_hz: Ranges = []
+        self._has_lock = self._has_fine_tuning = duplex = False
         full_scale = c.c_double(32768)
         with suppress(RadioFault):
             self._rates_hz = device.ranges("getSampleRateRange", *rx)
         with suppress(RadioFault):
             self._tunings_hz = [(low, high) for low, high in device.ranges("getFrequencyRange", *rx) if high > low]
         with suppress(RadioFault):
+            self._has_fine_tuning = "BB" in device.names("listFrequencies", *rx)
+        with suppress(RadioFault):
             self._has_lock = "lo_locked" in device.names("listChannelSensors", *rx)
         with suppress(RadioFault):
             duplex = device.call("getNumChannels", TX) > self._channel and device.call("getFullDuplex", *rx)
         with suppress(RadioFault):
             device.text("getNativeStreamFormat", *rx, c.byref(full_scale))
-        top_hz = max((high for _, high in self._rates_hz), default=0.0) or 61.44e6
+        listed_hz = max((high for _, high in self._rates_hz), default=0.0)
+        top_hz = listed_hz or 61.44e6
         self.traits = replace(
             LIVE_TRAITS,
             can_transmit=duplex,
             transmits_in_bursts=True,
+            changes_unseen=self._connection.is_networked,
             clip_level=1 - 2 / min(max(full_scale.value, 128), 2048) if full_scale.value > 1 else 0.99,
             quantum=1 / full_scale.value if 1 < full_scale.value <= 2048 else 0.0,  # 16 bits are scaled or filtered
             easy_rate_hz=min(0.75 * top_hz, _EASY_RATE_HZ),
             max_rate_hz=0.75 * top_hz if top_hz < _EASY_RATE_HZ else min(top_hz, 25e6),
+            top_rate_hz=listed_hz if listed_hz and not self._quirks.divides_clock else math.inf,
         )
 
     def _disconnect(self) -> None:
         self.stop_tx()
         self._stop_rx()
-        device, self._device = self._device, None
-        if device is not None:
-            with suppress(RadioFault):
-                device.call("unmake")
+        self._connection.close()
 
     def _stop_rx(self) -> None:
         receiver, self._receiver = self._receiver, None
@@ -138,12 +141,39 @@ class SoapyRadio(LiveRadio):
             receiver.close()
 
     def choose_rate(self, wanted_hz: float, least_hz: float, given_hz: float | None) -> float:
-        """Of a driver's own list, where there is a choice."""
-        enough_hz = [min(max(low, wanted_hz), high) for low, high in self._rates_hz if high >= least_hz]
-        listed_hz = min(enough_hz, key=lambda rate_hz: abs(math.log(rate_hz / wanted_hz)), default=wanted_hz)
-        return super().choose_rate(listed_hz, least_hz, given_hz)
+        """Where there is a choice: of the driver's own list, with short transfers, and well filtered."""
+        if given_hz is not None:
+            rate_hz = super().choose_rate(wanted_hz, least_hz, given_hz)
+            if not rates_agree(better_hz := self._well_filtered_hz(rate_hz), rate_hz):
+                _log.warning(
+                    f"At {format_hz(rate_hz)} this radio bypasses a filter, so signals from beyond the band can make "
+                    f"channels look busy. --sample-rate {better_hz:.0f} has no such flaw."
+                )
+            return rate_hz
+        brisk_hz = min(self._transfer_size() / TRANSFER_S, self.traits.max_rate_hz)
+        listed_hz = nearest_listed_hz(self._rates_hz, max(wanted_hz, brisk_hz), least_hz)
+        return super().choose_rate(min(self._well_filtered_hz(listed_hz), self.traits.top_rate_hz), least_hz, None)
+
+    def _transfer_size(self) -> int:
+        self._stop_rx()
+        with driver_output():
+            stream = self._open.open_stream(RX, self._channel, self._quirks.rx_options)
+        try:
+            return self._open.transfer_size(stream)
+        finally:
+            self._open.close_stream(stream)
+
+    def _well_filtered_hz(self, rate_hz: float, transmits: bool = False) -> float:
+        if not self._quirks.divides_clock:
+            return rate_hz
+        return well_filtered_hz(self._open.call("getMasterClockRate"), rate_hz, transmits)
 
     def _apply_rate(self, rate_hz: float) -> float:
+        if rate_hz > self.traits.top_rate_hz:
+            raise InputError(
+                f"the radio has no sample rate of {format_hz(rate_hz)}; its highest is "
+                f"{format_hz(self.traits.top_rate_hz)}"
+            )
         offered_hz = min((max(low, rate_hz) for low, high in self._rates_hz if high >= rate_hz), default=rate_hz)
         try:
             return self._take_rate(rate_hz)
@@ -161,18 +191,24 @@ class SoapyRadio(LiveRadio):
             raise RadioFault(f"{self._arguments} reports no sample rate")
         with suppress(RadioFault):
             self._choose_filter(taken_hz)
-        if taken_hz not in self._paces:
-            self._paces[taken_hz] = measure_pace(self._started_receiver(), taken_hz)
-            self._habits = self._habits._replace(blocks=not self._started_receiver().runs_empty())
-            self._stop_rx()
-        pace = self._paces[taken_hz]
-        if not rates_agree(pace.rate_hz, taken_hz):
+        if not rates_agree(delivered_hz := self._pace().rate_hz, taken_hz):
             raise InputError(
-                f"the radio delivers a sample rate of {format_hz(round(pace.rate_hz, -3))} while its driver reports "
+                f"the radio delivers a sample rate of {format_hz(round(delivered_hz, -3))} while its driver reports "
                 f"{format_hz(taken_hz)}; give a --sample-rate that the radio has and that its link carries"
             )
-        self._habits = self._habits._replace(clump_s=pace.clump_s)
         return taken_hz
+
+    def _pace(self) -> Pace:
+        """What the stream does at the present rate. The first time, that is measured."""
+        rate_hz = self.sample_rate_hz
+        if rate_hz not in self._paces:
+            with closing(RxStream(self._open, self._channel, rate_hz, self._quirks)) as stream:
+                self._paces[rate_hz] = measure_pace(stream, rate_hz, self._fresh_clock())
+        return self._paces[rate_hz]
+
+    def _fresh_clock(self) -> HardwareClock | None:
+        """A change of the rate can disturb a radio's clock, so each stream ties it to the host's anew."""
+        return HardwareClock(self._open) if self._has_clock else None
 
     def _choose_filter(self, rate_hz: float) -> None:
         """Drivers round down to a filter that they have. Noise through a far narrower one looks like a signal.
@@ -193,20 +229,45 @@ class SoapyRadio(LiveRadio):
         if self._tunings_hz and not any(low <= center_hz <= high for low, high in self._tunings_hz):
             covers = ", ".join(f"{format_hz(low)} to {format_hz(high)}" for low, high in self._tunings_hz)
             raise InputError(f"the radio cannot tune to {format_hz(center_hz)}; it covers {covers}")
-        device.call("setFrequency", *rx, center_hz, None)
-        deadline_s = time.monotonic() + TIMEOUT_S
-        while self._has_lock and device.text("readChannelSensor", *rx, b"lo_locked").lower() not in ("true", "1"):
-            if time.monotonic() > deadline_s:
-                raise RadioFault(f"the radio's LO does not lock at {format_hz(center_hz)}")
-            time.sleep(2e-4)
+        self._lo_error_hz = 0.0
+        if self._has_fine_tuning and self._dc:
+            # Fine tuning in the radio would move the spike at its LO away from DC, where it cannot be taken out.
+            self._set_frequency(center_hz, {"BB": "0"})
+            error_hz = float(device.call("getFrequency", *rx)) - center_hz
+            self._lo_error_hz = error_hz if abs(error_hz) <= _MOST_LO_ERROR * self.sample_rate_hz else 0.0
+            if self._lo_error_hz != error_hz:
+                self._set_frequency(center_hz, {})
+        else:
+            self._set_frequency(center_hz, {})
         if self._asked_gain_db is not None and self._gain.get() != self.gain_db:  # gain tables differ by band
             self.set_gain(self._asked_gain_db)
-        return float(device.call("getFrequency", *rx))
+        return float(device.call("getFrequency", *rx)) - self._lo_error_hz
+
+    def _set_frequency(self, center_hz: float, options: dict[str, str]) -> None:
+        """Tune, and wait for the lock."""
+        for _ in range(_TUNING_TRIES):
+            with driver_output() as output:
+                self._open.call("setFrequency", RX, self._channel, center_hz, kwargs(options))
+            words = self._quirks.unlocked_words
+            if (words is None or words not in output.text) and self._locks():
+                return
+        raise RadioFault(f"the radio's LO does not lock at {format_hz(center_hz)}, so it hears nothing there")
+
+    def _locks(self) -> bool:
+        """Polls are counted and not timed, so that a stall of the host is no failure."""
+        for _ in range(round(TIMEOUT_S / _TUNING_TRIES / _LOCK_POLL_S) if self._has_lock else 0):
+            if self._open.text("readChannelSensor", RX, self._channel, b"lo_locked").lower() in ("true", "1"):
+                return True
+            time.sleep(_LOCK_POLL_S)
+        return not self._has_lock
 
     def _read_back(self) -> ReadBack:
         device, rx = self._open, (RX, self._channel)
         trouble = "has automatic gain on" if self._has_gain_mode and device.call("getGainMode", *rx) else None
-        return ReadBack(device.call("getFrequency", *rx), device.call("getSampleRate", *rx), self._gain.get(), trouble)
+        if self._receiver is not None and self._receiver.clock is not None:
+            self._receiver.clock.read()  # unlike the rest, this cannot come from the driver's cache
+        center_hz = device.call("getFrequency", *rx) - self._lo_error_hz
+        return ReadBack(center_hz, device.call("getSampleRate", *rx), self._gain.get(), trouble)
 
     def choose_gain(self, given_db: float | None, views: Sequence[Change]) -> None:
         """First find out how long a change takes to show, since all else rests on that."""
@@ -217,7 +278,7 @@ class SoapyRadio(LiveRadio):
                 self._started_receiver(), self.set_gain, (middle_db - STEP_DB, middle_db + STEP_DB)
             )
             if delay_s > self.settle_s:
-                self._habits = self._habits._replace(delay_s=self._habits.delay_s + _DELAY_MARGIN * delay_s)
+                self._delay_s += _DELAY_MARGIN * delay_s
                 self._stop_rx()
         super().choose_gain(given_db, views)
 
@@ -235,8 +296,10 @@ class SoapyRadio(LiveRadio):
             raise InputError(
                 f"this radio cannot listen on {self._quirks.tx_antenna} while it transmits; set radio.antenna"
             )
+        limits = device.call("getGainRange", *tx)
+        self._tx_gain_db = tx_gain_within(gain_db, limits.minimum, limits.maximum)
         for stretch in (1.0, 1.25, 1.6, 2.0):  # a rate that is coerced downward would lose the outer tones
-            device.call("setSampleRate", *tx, rate_hz * stretch)
+            device.call("setSampleRate", *tx, self._well_filtered_hz(rate_hz * stretch, transmits=True))
             self._tx_rate_hz = float(device.call("getSampleRate", *tx))
             if self._tx_rate_hz >= rate_hz * 0.95:
                 break
@@ -246,9 +309,6 @@ class SoapyRadio(LiveRadio):
         with suppress(RadioFault):
             device.call("setBandwidth", *tx, self._tx_rate_hz)
         self._apply_tx_center(center_hz)
-        limits = device.call("getGainRange", *tx)
-        wanted_db = limits.maximum - TX_BACKOFF_DB if gain_db is None else gain_db
-        self._tx_gain_db = min(max(wanted_db, limits.minimum), limits.maximum)
         return self._tx_rate_hz
 
     def _apply_tx_center(self, center_hz: float) -> None:
@@ -261,7 +321,9 @@ class SoapyRadio(LiveRadio):
         if self._asked_tx is None:
             raise InputError("the transmitter has not been set up")
         if self._transmitter is None:
-            self._transmitter = Transmitter(self._open, self._channel, self._tx_rate_hz, self._quirks)
+            is_timed = self._quirks.times_bursts and self._started_receiver().clock is not None
+            kind = TimedTransmitter if is_timed else UntimedTransmitter
+            self._transmitter = kind(self._open, self._channel, self._tx_rate_hz, self._quirks)
             self._open.call("setGain", TX, self._channel, self._tx_gain_db)
         self._transmitter.load(np.clip(waveform.view(np.float32), -1, 1).view(np.complex64))
 
@@ -269,7 +331,7 @@ class SoapyRadio(LiveRadio):
         transmitter, self._transmitter = self._transmitter, None
         if transmitter is not None:
             with suppress(RadioFault):  # a burst that is not ended runs dry by itself
-                transmitter.end(0.0)
+                transmitter.stop()
             with suppress(RadioFault):
                 self._turn_tx_down(self._channel)
             transmitter.close()
@@ -280,26 +342,24 @@ class SoapyRadio(LiveRadio):
     def idle(self, duration_s: float) -> None:
         """Keep the stream flowing, since some radios take long to recover from an overflow."""
         if self._receiver is not None:
-            self._drained_receiver()
+            self._receiver.drain()
         time.sleep(min(duration_s, _DRAIN_S))
 
     def _started_receiver(self) -> Receiver:
         if self._receiver is None:
-            options = self._quirks.rx_options
-            self._receiver = Receiver(self._open, self._channel, self.sample_rate_hz, options, self._habits)
+            habits = self._pace().habits._replace(delay_s=self._delay_s)
+            clock = self._fresh_clock() if habits.stamps_date else None
+            stream = RxStream(self._open, self._channel, self.sample_rate_hz, self._quirks)
+            self._receiver = Receiver(stream, self.sample_rate_hz, habits, clock)
         return self._receiver
-
-    def _drained_receiver(self) -> Receiver:
-        if not self._started_receiver().drain():
-            self._stop_rx()
-        return self._started_receiver()
 
     def _why_no_stream(self) -> str | None:
         return None
 
     def _start_stream(self) -> float:
-        receiver = self._drained_receiver()
-        receiver.read(1, self._settled_s, lambda: None)
+        receiver = self._started_receiver()
+        receiver.catch_up()
+        receiver.skip_to(self._settled_s)
         return receiver.position_s
 
     def _read_stream(self, count: int) -> Samples | None:
@@ -308,19 +368,26 @@ class SoapyRadio(LiveRadio):
         return samples
 
     def _capture(self, count: int, not_before_s: float) -> Block:
-        receiver, transmitter = self._drained_receiver(), self._transmitter
-        not_before_s = max(not_before_s, self._settled_s)
+        for _ in range(_BURST_TRIES):
+            block = self._capture_once(count, max(not_before_s, self._settled_s))
+            if "underflow" not in block.flags:
+                break
+        return block
+
+    def _capture_once(self, count: int, not_before_s: float) -> Block:
+        receiver, transmitter, flags = self._started_receiver(), self._transmitter, []
+        receiver.catch_up()
         if transmitter is None:
-            samples, start_s, gap = receiver.read(count, not_before_s, lambda: None)
-            flags: tuple[str, ...] = ()
+            samples, start_s, has_gap = receiver.read(count, not_before_s)
         else:
-            not_before_s = max(not_before_s, transmitter.begin() + self.settle_s + self.tone_delay_s)
-            # The samples may be later than their bound by a transfer, and the tones must outlast them.
-            until_s = max(not_before_s, receiver.position_s) + count / self.sample_rate_hz + 2 * receiver.latency_s
+            dwell_s = count / self.sample_rate_hz
+            test_s = transmitter.begin(receiver, not_before_s, self.settle_s + self.tone_delay_s, dwell_s)
             overflows = receiver.overflows
-            samples, start_s, gap = receiver.read(count, not_before_s, lambda: transmitter.top_up(until_s))
-            gap |= receiver.overflows > overflows  # lost samples would push the test past its tones
-            flags = () if transmitter.end(until_s) else ("underflow",)
-        self.counters["overflow_outside_tests"] += max(0, receiver.overflows - gap)
+            samples, start_s, has_gap = receiver.read(count, test_s, transmitter.top_up)
+            # Samples that were lost before the test push it past its tones, and only their stamps would show that.
+            has_gap |= receiver.clock is None and receiver.overflows > overflows
+            flags += [] if transmitter.end(start_s + dwell_s) else ["underflow"]
+        flags += ["overflow"] if has_gap else []
+        self.counters["overflow_outside_tests"] += max(0, receiver.overflows - has_gap)
         receiver.overflows = 0
-        return Block(samples, start_s, flags + ("overflow",) * gap)
+        return Block(samples, start_s, tuple(flags))

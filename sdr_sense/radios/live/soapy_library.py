@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import time
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -49,6 +50,10 @@ _METHODS: dict[str, tuple[Any, ...]] = {
     "getBandwidth": (c.c_double, *_CHANNEL),
     "setFrequency": (c.c_int, *_CHANNEL, c.c_double, _P),
     "getFrequency": (c.c_double, *_CHANNEL),
+    "listFrequencies": (c.POINTER(_TEXT), *_CHANNEL, _P),
+    "getMasterClockRate": (c.c_double,),
+    "hasHardwareTime": (c.c_bool, _TEXT),
+    "getHardwareTime": (c.c_longlong, _TEXT),
     "setSampleRate": (c.c_int, *_CHANNEL, c.c_double),
     "getSampleRate": (c.c_double, *_CHANNEL),
     "getSampleRateRange": (c.POINTER(Range), *_CHANNEL, _P),
@@ -63,9 +68,15 @@ _METHODS: dict[str, tuple[Any, ...]] = {
     "readStream": (c.c_int, _P, _P, _SIZE, _P, _P, c.c_long),
     "writeStream": (c.c_int, _P, _P, _SIZE, _P, c.c_longlong, c.c_long),
     "readStreamStatus": (c.c_int, _P, _P, _P, _P, c.c_long),
+    "getNumDirectAccessBuffers": (_SIZE, _P),
+    "getDirectAccessBufferAddrs": (c.c_int, _P, _SIZE, _P),
+    "acquireReadBuffer": (c.c_int, _P, _P, _P, _P, _P, c.c_long),
+    "releaseReadBuffer": (None, _P, _SIZE),
 }
 _FUNCTIONS: dict[str, tuple[Any, ...]] = {
     "SoapySDRDevice_makeStrArgs": (_P, _TEXT),
+    "SoapySDRDevice_enumerateStrArgs": (_P, _TEXT, _P),
+    "SoapySDRKwargsList_clear": (None, _P, _SIZE),
     "SoapySDRDevice_lastStatus": (c.c_int,),
     "SoapySDRDevice_lastError": (_TEXT,),
     "SoapySDR_getLibVersion": (_TEXT,),
@@ -122,21 +133,31 @@ def listed(what: str) -> list[str]:
     return _strings(getattr(load_library(), f"SoapySDR_list{what}")(c.byref(length)), length)
 
 
+def answers(arguments: str) -> bool:
+    """Whether the radio that the arguments name is there. They must hold its address, or a driver may search."""
+    library, length = load_library(), _SIZE()
+    uncached = f"{arguments},asked_ns={time.time_ns()}"  # SoapySDR repeats an answer for a second
+    found = library.SoapySDRDevice_enumerateStrArgs(uncached.encode(), c.byref(length))
+    library.SoapySDRKwargsList_clear(found, length)
+    return length.value > 0
+
+
+def kwargs(options: dict[str, str]) -> Any:
+    """Options as an argument of a call."""
+    keys, values = ((_TEXT * len(options))(*(text.encode() for text in part)) for part in (options, options.values()))
+    return c.byref(_Kwargs(len(options), keys, values))
+
+
 class Device:
     """An open device. A driver's exception becomes RadioFault."""
 
-    def __init__(self, arguments: str, driver: str) -> None:
+    def __init__(self, arguments: str) -> None:
         self.called_s = math.inf
         """When the call that is under way began."""
         self._library = load_library()
         self._handle = self._library.SoapySDRDevice_makeStrArgs(arguments.encode())
         if not self._handle:
-            reason = self._library.SoapySDRDevice_lastError().decode(errors="replace")
-            modules = ", ".join(map(os.path.basename, listed("Modules"))) or "none"
-            raise RadioFault(
-                f"SoapySDR cannot open {arguments} ({reason}). Check the cable, and that the driver is installed: "
-                f"sudo apt install soapysdr-module-{driver}. Modules in {', '.join(listed('SearchPaths'))}: {modules}"
-            )
+            raise RadioFault(self._library.SoapySDRDevice_lastError().decode(errors="replace"))
 
     def call(self, method: str, *arguments: object) -> Any:
         """Call a method. Results alone cannot show an exception: a getter then returns true, or a huge size."""
@@ -173,8 +194,19 @@ class Device:
 
     def open_stream(self, direction: int, channel: int, options: dict[str, str]) -> int:
         """Set up a stream of complex floats."""
-        keys, values = (
-            (_TEXT * len(options))(*(text.encode() for text in part)) for part in (options, options.values())
-        )
-        kwargs = _Kwargs(len(options), keys, values)
-        return int(self.call("setupStream", direction, b"CF32", c.byref(_SIZE(channel)), 1, c.byref(kwargs)))
+        return int(self.call("setupStream", direction, b"CF32", c.byref(_SIZE(channel)), 1, kwargs(options)))
+
+    def transfer_size(self, stream: int) -> int:
+        """How many samples the driver says that it moves at once, within reason."""
+        return min(max(int(self.call("getStreamMTU", stream)), 64), 1 << 20)
+
+    def activate(self, stream: int) -> None:
+        if code := self.call("activateStream", stream, 0, 0, 0):
+            raise RadioFault(f"SoapySDR could not start a stream (code {code})")
+
+    def close_stream(self, stream: int) -> None:
+        """Stop and free a stream. Call it once. Never raises."""
+        with suppress(RadioFault):
+            self.call("deactivateStream", stream, 0, 0)
+        with suppress(RadioFault):
+            self.call("closeStream", stream)

@@ -10,20 +10,54 @@ class Quirks:
 
     address_keys: tuple[str, ...] = ()
     """It searches the network unless one of these says which device is meant."""
+    usb_types: tuple[str, ...] = ()
+    """The values of ``type`` with which it looks on USB alone. The first is used if there is no address."""
+    kernel_driver: str | None = None
+    """A module of Linux that takes the device for itself."""
     rx_options: dict[str, str] = field(default_factory=dict)
+    skips_slots: bool = False
+    """If a transfer arrives while another is being read, it hands out an old slot of its ring of 8-bit samples."""
+    gain_steps_db: dict[str, float] = field(default_factory=dict)
+    """It rounds these stages' gains down to such steps, but reports what it was asked for."""
+    whole_db: bool = False
+    """It cuts the fraction off a gain, but reports that only once a stream has been set up."""
+    unlocked_words: str | None = None
+    """What its library prints when the tuner fails, while the call succeeds."""
+    divides_clock: bool = False
+    """Its rates are a master clock over a whole number, as in UHD. It may raise that clock, and so exceed its list."""
     deaf_antennas: tuple[str, ...] = ()
     tx_antenna: str | None = None
     """While it transmits, the receiver is switched away from this port without a word."""
     tx_queue_samples: float = math.inf
     """A write beyond so many blocks, whatever its time-out."""
     has_tx_status: bool = True
+    times_bursts: bool = False
+    """It starts a burst at a given time, and reports how the burst ended."""
 
 
 QUIRKS = {
-    "uhd": Quirks(address_keys=("serial", "addr", "resource", "name"), tx_antenna="TX/RX"),
+    "uhd": Quirks(
+        address_keys=("addr", "resource"),
+        usb_types=("b200", "b100", "usrp1"),
+        divides_clock=True,
+        tx_antenna="TX/RX",
+        times_bursts=True,
+    ),
     "remote": Quirks(address_keys=("remote",)),
-    # Its default transfer lasts 55 ms or more, and every test would have to wait one out.
-    "rtlsdr": Quirks(rx_options={"bufflen": "16384", "buffers": "64"}),
+    "rtlsdr": Quirks(
+        kernel_driver="dvb_usb_rtl28xxu",
+        # Its default transfer lasts 55 ms or more, and every test would have to wait one out. Of these short ones,
+        # enough wait in the kernel (asyncBuffs) and in the driver (buffers) to outlast a stall of 0.2 s.
+        rx_options={"bufflen": "16384", "buffers": "128", "asyncBuffs": "64"},
+        whole_db=True,
+        unlocked_words="PLL not locked",
+    ),
+    "hackrf": Quirks(
+        kernel_driver="hackrf",
+        rx_options={"buffers": "32"},
+        skips_slots=True,
+        gain_steps_db={"LNA": 8.0, "VGA": 2.0},
+    ),
     "lime": Quirks(deaf_antennas=("NONE", "LNAL_NC")),
     # Its status call never reports an underflow, and spins for ever if the radio's counter stands still.
     "bladerf": Quirks(tx_queue_samples=16 * 4096, has_tx_status=False),

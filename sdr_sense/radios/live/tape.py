@@ -9,6 +9,10 @@ import numpy as np
 from sdr_sense.jit import Samples
 from sdr_sense.radios.clock import Clock
 
+CLOCK_ERROR = 2e-4
+"""How far a radio's crystal may be off the host's. Cheap dongles reach half of it."""
+_LONGEST_STREAM_S = 6.0  # then it starts anew, since its dates must allow for a crystal's error over all its length
+
 
 class Tape:
     """Keeps the recent samples, so that the tests, the watch and a recorder can all read them.
@@ -34,11 +38,6 @@ class Tape:
         self._started_s = 0.0
 
     @property
-    def age_s(self) -> float:
-        """For how long samples have been dated by counting alone."""
-        return 0.0 if self._next is None else self._clock.now_s() - self._started_s
-
-    @property
     def end_s(self) -> float:
         """How far it has been read."""
         return self._end / self._rate_hz
@@ -48,6 +47,11 @@ class Tape:
         if self._next is not None:
             self._next = None
             self._stop()
+
+    def renew(self) -> None:
+        """End a stream that has grown old. Call it between any two intervals."""
+        if self._clock.now_s() > self._started_s + _LONGEST_STREAM_S:
+            self.stop()
 
     def forget_before(self, sample: int) -> None:
         while self._pieces and self._pieces[0][0] + len(self._pieces[0][1]) <= sample:
@@ -59,7 +63,9 @@ class Tape:
             self._clock.check_stop()
             if self._next is None:
                 self._started_s = self._start() - self._clock.zero_s
-                self._next = math.floor(self._started_s * self._rate_hz)
+                # The numbers run ahead of the truth if the crystal is fast, so they start behind it.
+                margin_s = CLOCK_ERROR * (_LONGEST_STREAM_S + self._clock.interval_s)
+                self._next = math.floor((self._started_s - margin_s) * self._rate_hz)
                 self._end += 1  # however soon it starts, a new stream does not continue the old
             samples = self._read(max(1, end - self._next))
             if samples is None:

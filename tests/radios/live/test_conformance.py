@@ -25,7 +25,7 @@ def simulated():
     return SimRadio(Scene(sources, 1e-11, 1.0, 0))
 
 
-@pytest.fixture(params=["sim", "recording", "pluto", "pluto minimal", "soapy b200", "soapy x300", "soapy rtl"])
+@pytest.fixture(params=["sim", "recording", "pluto", "pluto minimal", "soapy b200", "soapy x300", "soapy unlisted"])
 def radio(request, tmp_path):
     """A radio that hears a signal 20 dB over the noise, and a carrier."""
     if request.param == "sim":

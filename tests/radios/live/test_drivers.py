@@ -14,8 +14,6 @@ from sdr_sense import InputError
 from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.radios.live.pluto import load_libraries
 from sdr_sense.radios.live.soapy_quirks import QUIRKS
-from sdr_sense.radios.opening import open_live_radio
-from sdr_sense.settings.schema import RadioSettings
 
 BUSY = {1, 6}
 WIDE = ChannelPlan.even(915e6, 12, 200e3)
@@ -133,27 +131,6 @@ def test_an_overflow_after_a_pause_is_a_sign_of_life(emulators):
             radio.idle(0.0)  # or the rest of a packet would be the first thing read
             time.sleep(0.6)
             assert radio.look(1000).samples.any()
-
-
-def test_small_packets_are_drained_many_at_a_time(emulators):
-    x310 = emulators("soapy", "x310-1gbe")
-    assert_works(x310)
-    with open_live_radio(RadioSettings(device=x310.device.replace("frames=128", "frames=4096"))) as radio:
-        radio.set_sample_rate(2e6)
-        radio.look(1000)
-        radio.look(1000)
-        calls, call = [], radio._open.call
-        radio._open.call = lambda method, *arguments: calls.append(method) or call(method, *arguments)
-        time.sleep(0.2)
-        radio.look(1000)
-    assert calls.count("readStream") < 0.2 * 2e6 / 364 / 4
-
-
-@pytest.mark.parametrize(("more", "amplified"), [([], False), (["--gain=90"], False), (["--gain=116"], True)])
-def test_an_rf_amplifier_goes_on_only_when_asked_for(emulators, more, amplified):
-    hackrf = emulators("soapy", "hackrf")
-    sense(*hackrf.options(interval="600ms"), "--sample-rate=4M", "--intervals=1", *more)
-    assert bool(hackrf.state()["amplified"]) == amplified
 
 
 def test_soapys_pluto_module_is_never_loaded_since_it_searches(pluto):

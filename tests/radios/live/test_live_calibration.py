@@ -45,7 +45,7 @@ def test_with_a_generator_that_the_operator_steps(emulator, tmp_path):
 
 
 def test_noise_only_on_a_radio_that_cannot_transmit(emulators, tmp_path):
-    dongle = emulators("soapy", "rtl")
+    dongle = emulators("soapy", "unlisted")
     cli("calibrate", *dongle.options(), *SHORT, "--yes", "--out", tmp_path / "a.json")
     run_calibrated(dongle, "filterbank", tmp_path / "a.json")
 

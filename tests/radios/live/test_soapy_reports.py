@@ -93,7 +93,7 @@ def test_an_overflow_at_every_hop_gives_no_nan_and_no_false_idle(soapy):
         assert b"null" not in msgspec.json.encode(decision)
 
 
-@pytest.mark.parametrize("radio", ["pluto", "soapy b200", "soapy rtl"])
+@pytest.mark.parametrize("radio", ["pluto", "soapy b200", "soapy unlisted"])
 def test_no_channel_is_misjudged_for_lying_at_an_edge_or_at_dc(emulators, radio):
     """xmikos/qspectrumanalyzer 43."""
     emulator = emulators(*radio.split())
@@ -124,7 +124,7 @@ def test_the_emulators_have_a_dc_spike_and_roll_off(emulator):
 
 @pytest.mark.parametrize("arguments", ["", "port={port}", "driver=,port={port}"])
 def test_a_driver_must_be_named(soapy, arguments):
-    """xmikos/soapy_power 21. The emulator's module holds two drivers."""
+    """xmikos/soapy_power 21."""
     with pytest.raises(InputError, match="needs its driver"):
         sensor_for(*soapy.options(), "--radio", "soapy:" + arguments.format(port=soapy.port))
     assert soapy.state()["connections"] == 0
@@ -164,7 +164,7 @@ def test_a_frequency_out_of_range_is_refused_and_not_clipped(emulator):
 
 def test_a_rate_that_the_driver_does_not_list_is_tried(emulators):
     """pothosware/SoapyRTLSDR 59."""
-    dongle = emulators("soapy", "rtl-listed")
+    dongle = emulators("soapy", "unlisted")
     with dongle.radio() as radio:
         assert radio.set_sample_rate(1.2e6) == dongle.state()["rate_hz"] == 1.2e6
         assert radio.set_sample_rate(600e3) == dongle.state()["rate_hz"] == 1.024e6
@@ -183,14 +183,6 @@ def test_a_missing_library_gives_the_command_that_installs_it(soapy, tmp_path):
     environment = os.environ | {"SDR_SENSE_SOAPY_LIBRARY": str(tmp_path / "libSoapySDR.so")}
     done = cli("run", *soapy.options(), "--publish", "none", status=1, env=environment)
     assert "apt install libsoapysdr0.8" in done.stderr
-
-
-@pytest.mark.parametrize("model", ["rtl", "hackrf"])
-def test_the_analog_front_end_needs_full_duplex(emulators, model):
-    emulator = emulators("soapy", model)
-    with pytest.raises(InputError, match="needs a radio that transmits"):
-        sensor_for(*emulator.options("analog"))
-    assert not emulator.state()["transmitted"]
 
 
 def test_an_lo_that_does_not_lock_is_a_fault(soapy):

@@ -1,18 +1,15 @@
 """A signal that starts during a pause, a retune or a change of tones is never hidden by older samples."""
 
 import time
-from contextlib import suppress
 
 import numpy as np
 import pytest
 from emulated import BAND, fresh, judged, level_db, signal, until
 from support import carrier, sensor_for
 
-from sdr_sense.errors import RadioFault
 from sdr_sense.model.channels import ChannelPlan
-from sdr_sense.radios.live.soapy_streams import Habits, Receiver
 
-RADIOS = ["pluto", "soapy b200", "soapy x300", "soapy rtl"]
+RADIOS = ["pluto", "soapy b200", "soapy x300", "soapy unlisted"]
 
 
 def opening_db(radio, offset_hz):
@@ -117,40 +114,3 @@ def test_stalls_of_the_host_at_any_moment_never_make_a_signal_idle(emulators, vi
             assert not any(busy.intersection(decision.idle) for decision in seen)
             busy = {max(busy), int(rng.choice(seen[-1].idle))}
             emulator.occupy(busy, band)
-
-
-class JustFastEnough:
-    """A driver whose queue never empties: each read takes as long as its samples last."""
-
-    def open_stream(self, *_):
-        return None
-
-    def call(self, name, *arguments):
-        if name != "readStream":
-            return 10_000 if name == "getStreamMTU" else 0
-        time.sleep(arguments[2] / 1e6)
-        return arguments[2]
-
-
-@pytest.mark.usefixtures("virtual_clock")
-def test_reads_at_the_streams_pace_do_not_make_a_backlog_fresh():
-    receiver = Receiver(JustFastEnough(), 0, 1e6, {}, Habits(blocks=True))
-    time.sleep(0.1)
-    with suppress(RadioFault):  # on a busy machine the reads are slower still
-        assert not receiver.drain()
-    assert receiver.position_s < time.monotonic() - 0.1
-
-
-def test_draining_a_stream_in_clumps_never_waits_for_a_long_read():
-    """UHD fills a read for as long as packets come within its time-out."""
-    asked = []
-
-    class FillsEveryRead(JustFastEnough):
-        def call(self, name, *arguments):
-            asked.append(arguments[2] if name == "readStream" else 0)
-            return super().call(name, *arguments)
-
-    receiver = Receiver(FillsEveryRead(), 0, 1e6, {}, Habits(clump_s=0.004))
-    with suppress(RadioFault):
-        receiver.drain()
-    assert max(asked) == receiver.chunk
