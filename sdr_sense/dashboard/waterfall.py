@@ -26,11 +26,12 @@ _VETO_CODES = {
     "floor_doubtful": "F",
     "listening": "L",
     "sensor_missing": "M",
+    "recheck": "R",
     "quiet_period": "Q",
 }
 _WITHDRAWAL_CODES = {"signal": "W", "sensor_missing": "m"}
 _SAMPLES_LOST, _BAD_SAMPLES, _OTHER_VETO = "w", "X", "V"
-_NOTABLE = "WwmBADTHGXFLMVQ?I"
+_NOTABLE = "WwmBADTHGXFLMRVQ?I"
 """The codes, from the one that a frame shows first."""
 
 

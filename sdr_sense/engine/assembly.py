@@ -15,6 +15,7 @@ from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Decider
 from sdr_sense.engine.following import Following
 from sdr_sense.engine.guard import Guard
+from sdr_sense.engine.recheck import Recheck
 from sdr_sense.engine.stored import require_sound_windows, stored_tests
 from sdr_sense.engine.watching import Watching
 from sdr_sense.errors import InputError
@@ -25,7 +26,7 @@ from sdr_sense.frontends.filterbank import Filterbank
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.model.survey import Survey
 from sdr_sense.radios.opening import Source, stored_settings
-from sdr_sense.recordings.session import Session
+from sdr_sense.recordings.session import SESSION_VERSION, Session
 from sdr_sense.stream.claims import ClaimInbox
 
 _log = logging.getLogger(__name__)
@@ -54,10 +55,13 @@ def build_front_end(source: Source) -> FrontEnd:
     receiver = settings.radio
     if receiver.gain_db is None:
         receiver = msgspec.structs.replace(receiver, gain_db=made_for.gain_db)
-    if receiver.sample_rate_hz is None and settings.sensing.front_end != "analog":
+    if receiver.sample_rate_hz is None:
         receiver = msgspec.structs.replace(receiver, sample_rate_hz=made_for.sample_rate_hz)
     front = _front_end(source, replace(brief, receiver=receiver, effective=effective(calibration, settings.sensing)))
-    require_fit(made_for, conditions(source, front), name)
+    taken = conditions(source, front)
+    if settings.radio.gain_db is None and 0 < (made_for.gain_db or 0) - (taken.gain_db or 0) < 1:
+        taken = msgspec.structs.replace(taken, gain_db=made_for.gain_db)  # a driver had reported a fraction it cut off
+    require_fit(made_for, taken, name)
     if calibration.age_days() > settings.calibration.max_age_days and source.radio.identity is not None:
         _log.warning(f"The calibration is {calibration.age_days():.0f} days old. Calibrate again.")
     if front.excluded:
@@ -101,6 +105,14 @@ def build_guard(source: Source, front: FrontEnd, decider: Decider, inbox: ClaimI
     return Following(front, decider, claims, source.interval_s, min_hold_s)
 
 
+def build_recheck(front: FrontEnd) -> Recheck | None:
+    """For a radio whose settings can change unseen, and for a replay of its run."""
+    session = front.radio.session
+    if not (front.radio.traits.changes_unseen if session is None else session.changes_unseen):
+        return None
+    return Recheck(retunes=len(front.windows) > 1, is_watched=front.unwatched is None)
+
+
 def wants_watch(asked: bool | None, front_end: str | None, claims: str | None, is_live: bool) -> bool:
     """On the air a sensor hears its own MAC, so there the default is to watch only if the MAC makes claims."""
     has_claims = (claims or "none").lower() != "none"
@@ -117,7 +129,10 @@ def session_of(source: Source, front: FrontEnd, survey: Survey) -> Session:
     traits, settings = source.radio.traits, stored_settings(source.settings)
     if front.unwatched is not None and not traits.origin:  # a replay's default would differ
         settings["sensing"]["watch"] = False
+    changes_unseen = build_recheck(front) is not None
     return Session(
+        version=SESSION_VERSION if changes_unseen else 2,
+        changes_unseen=changes_unseen,
         settings=settings,
         survey=survey.levels,
         evidence=survey.evidence,

@@ -19,6 +19,7 @@ from sdr_sense.engine.assembly import (
     build_decider,
     build_front_end,
     build_guard,
+    build_recheck,
     session_of,
     starting_survey,
 )
@@ -82,6 +83,7 @@ class Engine:
             self.decider = build_decider(self.front_end, settings.sensing.policy)
             self._checks = build_checks(self.source, self.front_end)
             self._guard = build_guard(self.source, self.front_end, self.decider, self._publisher.claims)
+            self._recheck = build_recheck(self.front_end)
             if self._radio.mac is not None:
                 self._sinks.append(self._radio.mac)
             self._letterhead = self._make_letterhead()
@@ -116,6 +118,8 @@ class Engine:
         with suppress(Stopped):
             while self.counters["intervals"] < limit and (following := radio.next_interval(seq)) is not None:
                 if following >= self._intervals_in_duration:  # intervals that a live radio skipped count as time
+                    if radio.fault is not None:
+                        raise radio.fault
                     break
                 self.decider.skip(following - seq - 1)
                 self.counters["skipped"] += following - seq - 1
@@ -148,6 +152,8 @@ class Engine:
         with suppress(Stopped):  # the next interval will notice, once this one is on record
             yield from self._protect(decision)
             with self._noting_faults():
+                if self._recheck and not self._radio.fault and self._recheck.is_due(decision.flags, decision.end_s):
+                    self._radio.set_again()
                 sightings = [] if self._radio.fault else self.front_end.look_elsewhere(decision.end_s)
         self.decider.learn(outcome)
         self.front_end.finish()
@@ -189,6 +195,8 @@ class Engine:
         radio, sensed_s = self._radio, heard[-1].period.end_s
         vetoes = Vetoes(outcome.idle)
         vetoes.add_doubt("floor_doubtful", set[int]().union(*(measurement.vetoed for measurement in heard)))
+        if self._recheck is not None:
+            vetoes.add_doubt("recheck", self._recheck.unconfirmed(outcome.states))
         if self._checks is not None:
             self._checks.veto(seq * self.source.interval_s, outcome.states, vetoes)
         with self._noting_faults():

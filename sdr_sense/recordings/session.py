@@ -22,7 +22,8 @@ from sdr_sense.recordings.reader import Recording
 from sdr_sense.recordings.sigmf import METADATA_LIMIT_BYTES
 from sdr_sense.settings.schema import Rate, Slots
 
-SESSION_VERSION = 2
+SESSION_VERSION = 3
+"""Version 3 adds ``changes_unseen``. A recording that does not need it is still written as version 2."""
 SESSION_KEY = "sdr_sense:session"
 JOURNAL_SUFFIX = ".sigmf-journal"
 
@@ -72,6 +73,8 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     """With ``slots``, how the run divided time and frequency. Version 1 has neither."""
     tx_rate_hz: Rate | None = None
     direct_conversion: bool = False
+    changes_unseen: bool = False
+    """Whether the run made sure of its radio's settings before it granted a channel that had been busy."""
     costs: Costs = Costs()
     calibration: dict[str, Any] | None = None
     duration_s: _Seconds = 0.0

@@ -15,7 +15,7 @@ from sdr_sense import __version__
 from sdr_sense.errors import InputError, RunError
 from sdr_sense.files import atomic_write, write_all
 from sdr_sense.jit import Samples
-from sdr_sense.recordings.session import JOURNAL_SUFFIX, SESSION_KEY, SESSION_VERSION, Entry, Session
+from sdr_sense.recordings.session import JOURNAL_SUFFIX, SESSION_KEY, Entry, Session
 from sdr_sense.recordings.sigmf import DATA_SUFFIX, META_SUFFIX
 
 _FULL_SCALE = 2**15
@@ -118,7 +118,7 @@ class Writer:
             "core:datatype": "ci16_le" if self._integers else "cf32_le",
             "core:sample_rate": self._rate_hz,
             "core:recorder": f"sdr-sense {__version__}",
-            "core:extensions": [{"name": "sdr_sense", "version": f"{SESSION_VERSION}.0.0", "optional": True}],
+            "core:extensions": [{"name": "sdr_sense", "version": f"{self._session.version}.0.0", "optional": True}],
             SESSION_KEY: self._session,
         }
         document = {"global": top, "captures": [first | {"core:datetime": self._began}, *rest], "annotations": []}

@@ -30,6 +30,7 @@ export const REASONS = {
   T: ["busy", "busy: the cyclic prefix of LTE was found"],
   L: ["held", "held back: the check for signals below the noise is not finished"],
   F: ["held", "held back: what looks like the noise floor may be a signal"],
+  R: ["held", "held back: a signal has vanished, so the radio's tuning is set again and checked first"],
   M: ["held", "held back: a sensor that covers it is missing"],
   V: ["held", "held back, for a reason that this page does not know"],
   X: ["unknown", "unknown: the interval's samples were bad or late"],
