@@ -77,6 +77,10 @@ def conduct(layers: Sequence[Table], duration_s: float, should_stop: Callable[[]
         assert isinstance(front, Windowed)
         front.prime(starting_survey(front))
         hearing = listen(front, duration_s, lambda share: progress("listening", share))
+        gain_db = None
+        if radio.traits.has_connector:
+            backoff_db = radio.gain_sign * _GAIN_BACKOFF_DB if "clipped" in hearing.flaws else 0.0
+            gain_db = radio.set_gain(radio.gain_db - backoff_db) if backoff_db else radio.gain_db  # one that it has
     traffic = _traffic(source, given, hearing)
     default = Choice(source.interval_s, source.settings.sensing.min_snr_db, _watches_by_default(source, given, front))
     free = [name for name in ("watch", "min_snr_db", "interval_s") if given.get("sensing", {}).get(name) is None]
@@ -91,9 +95,6 @@ def conduct(layers: Sequence[Table], duration_s: float, should_stop: Callable[[]
     progress("trying settings", 0.0)
     advice = advise(default, free, traffic, forecast)
     progress("trying settings", 1.0)
-    gain_db = None
-    if radio.traits.has_connector:
-        gain_db = radio.gain_db - radio.gain_sign * _GAIN_BACKOFF_DB * ("clipped" in hearing.flaws)
     flaws = find_flaws(front, hearing)
     return Result(source, given, hearing, traffic, flaws, advice, gain_db, front.unwatched, is_replayed, untried)
 
@@ -147,6 +148,7 @@ class _Replays:
         with quietly():
             if math.isinf(radio.traits.duration_s):
                 trial["radio"] = {"sample_rate_hz": radio.sample_rate_hz, "tuned_hz": notebook.window.center_hz}
+                trial["radio"]["swap_iq"] = False  # what was kept has been mirrored back already
                 layers = [msgspec.to_builtins(self.source.settings), trial]
                 replay = open_source(layers, self.should_stop, self.hearing.kept)
             else:
