@@ -38,8 +38,14 @@ class Summary:
         self.airtime = Airtime()
         self._truth: tuple[Decision, Bools] | None = None
         self._acted = self._hits = 0
+        self._late_at_first = 0
+        """A pipe's decisions are late until its samples can be dated, however fast the sensor is."""
+        self._was_in_time = False
 
     def add(self, message: Message) -> None:
+        if isinstance(message, Decision) and not self._was_in_time:
+            self._was_in_time = "late" not in message.flags
+            self._late_at_first += not self._was_in_time
         if isinstance(message, Withdrawal):
             if self._truth is not None:
                 self.airtime.withdraw(message, *self._truth)
@@ -70,7 +76,8 @@ class Summary:
             )
         if self._acted:
             lines.append(f"Of the {self._acted:,} channels to act on, {_share(self._hits, self._acted)} were busy.")
-        if counters["late"] > intervals / 10 and source.radio.clock.paced:
+        late = counters["late"] - (self._late_at_first if self._was_in_time else 0)
+        if late > intervals / 10 and source.radio.clock.paced:
             lines.append(f"The sensor did not keep up: {source.radio.traits.advice_when_late}.")
         return "\n".join(lines)
 
