@@ -3,6 +3,7 @@ import pytest
 from support import carrier, noise
 
 from sdr_sense.detectors.tracker import quiet_levels
+from sdr_sense.dsp.dc import Shifter
 from sdr_sense.dsp.filterbank import Welch, band_means
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.dsp.quality import defects
@@ -89,3 +90,9 @@ def test_defects(where, value, flags):
     samples = noise(np.random.default_rng(4), 1000, 1e-3).astype(np.complex64)
     samples[where] = value
     assert defects(samples, 1.0) == flags
+
+
+def test_a_shift_of_consecutive_blocks_equals_its_closed_form():
+    samples, shifter, cycles = np.ones(5000, np.complex64), Shifter(), -3.3e-4
+    shifted = np.concatenate([shifter.shift(block, cycles) for block in np.split(samples, [1, 700, 1212])])
+    assert np.abs(shifted - np.exp(2j * np.pi * cycles * np.arange(5000))).max() < 1e-5

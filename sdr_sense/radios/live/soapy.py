@@ -25,7 +25,7 @@ from sdr_sense.radios.live.soapy_rates import TRANSFER_S, Ranges, nearest_listed
 from sdr_sense.radios.live.soapy_receiver import Receiver
 from sdr_sense.radios.live.soapy_stream import RxStream
 from sdr_sense.radios.live.soapy_timing import Pace, measure_delay_s, measure_pace, rates_agree
-from sdr_sense.radios.live.soapy_transmitter import TimedTransmitter, Transmitter, UntimedTransmitter
+from sdr_sense.radios.live.soapy_transmitter import TimedTransmitter, Transmitter, UntimedTransmitter, turn_down
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 
@@ -38,6 +38,7 @@ _LOCK_POLL_S = 2e-4
 _TUNING_TRIES = 3  # a tuner that reports no lock may lock the next time
 _MOST_LO_ERROR = 0.01  # of the sample rate: so much is shifted in software, which wraps only the unused edge around
 _BURST_TRIES = 3  # a stall of the host can spoil a burst, but seldom the next two as well
+_ANSWERED_S = 1e-3  # a radio that answered so recently is taken to be still there
 _log = logging.getLogger(__name__)
 
 
@@ -84,7 +85,7 @@ class SoapyRadio(LiveRadio):
             raise InputError(f"the port {port} of {self._arguments} hears nothing; set radio.antenna")
         with suppress(RadioFault):  # opening some radios powers their transmitters, whose LO then leaks
             for channel in range(device.call("getNumChannels", TX)):
-                self._turn_tx_down(channel)
+                turn_down(device, channel)
         self._gain = ReceiverGain(device, self._channel, self._quirks)
         automatic = self._has_gain_mode = False
         with suppress(RadioFault):  # radios without automatic gain may throw at any mention of it
@@ -131,9 +132,14 @@ class SoapyRadio(LiveRadio):
         )
 
     def _disconnect(self) -> None:
-        self.stop_tx()
-        self._stop_rx()
-        self._connection.close()
+        streams = [stream for stream in (self._transmitter, self._receiver) if stream is not None]
+        self._transmitter = self._receiver = None
+
+        def wind_down() -> None:
+            for stream in streams:
+                stream.close()
+
+        self._connection.close(wind_down)
 
     def _stop_rx(self) -> None:
         receiver, self._receiver = self._receiver, None
@@ -245,6 +251,7 @@ class SoapyRadio(LiveRadio):
 
     def _set_frequency(self, center_hz: float, options: dict[str, str]) -> None:
         """Tune, and wait for the lock."""
+        self._require_an_answer()
         for _ in range(_TUNING_TRIES):
             with driver_output() as output:
                 self._open.call("setFrequency", RX, self._channel, center_hz, kwargs(options))
@@ -252,6 +259,12 @@ class SoapyRadio(LiveRadio):
             if (words is None or words not in output.text) and self._locks():
                 return
         raise RadioFault(f"the radio's LO does not lock at {format_hz(center_hz)}, so it hears nothing there")
+
+    def _require_an_answer(self) -> None:
+        """Before commands that would abort the process if the radio had gone, put a question that only fails."""
+        clock = None if self._receiver is None else self._receiver.clock
+        if self._quirks.aborts_when_gone and clock is not None and time.monotonic() > clock.read_s + _ANSWERED_S:
+            clock.read()
 
     def _locks(self) -> bool:
         """Polls are counted and not timed, so that a stall of the host is no failure."""
@@ -286,6 +299,7 @@ class SoapyRadio(LiveRadio):
         return self._gain.range_db()
 
     def _apply_gain(self, gain_db: float) -> float:
+        self._require_an_answer()
         self._gain.set(gain_db)
         return self._gain.get()
 
@@ -328,16 +342,10 @@ class SoapyRadio(LiveRadio):
         self._transmitter.load(np.clip(waveform.view(np.float32), -1, 1).view(np.complex64))
 
     def stop_tx(self) -> None:
-        transmitter, self._transmitter = self._transmitter, None
-        if transmitter is not None:
-            with suppress(RadioFault):  # a burst that is not ended runs dry by itself
-                transmitter.stop()
-            with suppress(RadioFault):
-                self._turn_tx_down(self._channel)
+        """A radio that has gone plays what is left of a burst, and no more."""
+        if self._transmitter is not None and self._connection.takes_commands():
+            transmitter, self._transmitter = self._transmitter, None
             transmitter.close()
-
-    def _turn_tx_down(self, channel: int) -> None:
-        self._open.call("setGain", TX, channel, self._open.call("getGainRange", TX, channel).minimum)
 
     def idle(self, duration_s: float) -> None:
         """Keep the stream flowing, since some radios take long to recover from an overflow."""
@@ -370,7 +378,8 @@ class SoapyRadio(LiveRadio):
     def _capture(self, count: int, not_before_s: float) -> Block:
         for _ in range(_BURST_TRIES):
             block = self._capture_once(count, max(not_before_s, self._settled_s))
-            if "underflow" not in block.flags:
+            has_time = self.clock.now_s() < self.clock.end_s - self.clock.interval_s / 2  # for the other tests
+            if "underflow" not in block.flags or not has_time:
                 break
         return block
 
@@ -380,6 +389,7 @@ class SoapyRadio(LiveRadio):
         if transmitter is None:
             samples, start_s, has_gap = receiver.read(count, not_before_s)
         else:
+            self._require_an_answer()
             dwell_s = count / self.sample_rate_hz
             test_s = transmitter.begin(receiver, not_before_s, self.settle_s + self.tone_delay_s, dwell_s)
             overflows = receiver.overflows

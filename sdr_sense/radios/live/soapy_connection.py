@@ -1,6 +1,7 @@
 """Opening and releasing the one SoapySDR radio that the arguments name, and saying why that fails."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 
 from sdr_sense.errors import InputError, RadioFault
@@ -10,9 +11,11 @@ from sdr_sense.radios.live.soapy_quirks import QUIRKS, Quirks
 
 _NETWORK_KEYS = "addr", "remote", "hostname", "rtltcp"
 _USB_KEYS = "serial", "name"
+_ASKINGS = 3  # UHD waits 0.1 s for an answer, which a busy host can miss
 # What librtlsdr and its module print if libusb denies access, and if the interface is taken.
 _DENIED_WORDS = "usb_open error -3", "usb_strings"
 _TAKEN_WORDS = "usb_claim_interface error", "Kernel driver is active"
+_NO_ANSWER_WORDS = "map::at", "No devices found"  # from UHD and its module
 _DENIED = "your user lacks permission (install the radio's udev rules, and plug it in again)"
 
 
@@ -35,7 +38,7 @@ class Connection:
         self.is_networked = any(map(keys.get, _NETWORK_KEYS))
         """Other programs can then reach the radio too. One on USB or PCI belongs to whoever opened it."""
         self.device: Device | None = None
-        self._unreleased: Device | None = None
+        self._unreleased: tuple[Device, Callable[[], None]] | None = None
 
     def open(self) -> Device:
         """Raises RadioFault."""
@@ -46,24 +49,28 @@ class Connection:
             with driver_output() as output:
                 self.device = Device(self.arguments)
         except RadioFault as fault:
-            reason = "nothing answers" if str(fault) == "map::at" else fault  # UHD's module, on an empty result
+            reason = "nothing answers" if any(words in str(fault) for words in _NO_ANSWER_WORDS) else fault
             causes = self._likely_causes(output.text)
             raise RadioFault(f"SoapySDR cannot open {self.arguments} ({reason}). {causes}") from None
         return self.device
 
-    def close(self) -> None:
-        """Never raises."""
+    def takes_commands(self) -> bool:
+        """False if the radio has gone, and its driver would not survive finding that out."""
+        must_ask = self.is_networked and self.quirks.aborts_when_gone
+        return not must_ask or any(answers(self.arguments) for _ in range(_ASKINGS))
+
+    def close(self, wind_down: Callable[[], None]) -> None:
+        """Call ``wind_down`` and release the radio: now, or else on opening once it takes commands. Never raises."""
         if self.device is not None:
-            self._unreleased, self.device = self.device, None
+            self._unreleased, self.device = (self.device, wind_down), None
             self._release()
 
     def _release(self) -> None:
-        """UHD aborts the process if it releases a radio that has left the network. So that waits for its return."""
-        if self._unreleased is None or (self.is_networked and not answers(self.arguments)):
-            return
-        device, self._unreleased = self._unreleased, None
-        with suppress(RadioFault):
-            device.call("unmake")
+        if self._unreleased is not None and self.takes_commands():
+            (device, wind_down), self._unreleased = self._unreleased, None
+            wind_down()
+            with suppress(RadioFault):
+                device.call("unmake")
 
     def _against_searching(self, keys: dict[str, str]) -> str:
         """What must be added to the arguments. With a serial number alone, UHD would broadcast."""

@@ -12,6 +12,8 @@ class Quirks:
     """It searches the network unless one of these says which device is meant."""
     usb_types: tuple[str, ...] = ()
     """The values of ``type`` with which it looks on USB alone. The first is used if there is no address."""
+    aborts_when_gone: bool = False
+    """A command to a radio that has left the network throws inside a destructor, which aborts the process."""
     kernel_driver: str | None = None
     """A module of Linux that takes the device for itself."""
     rx_options: dict[str, str] = field(default_factory=dict)
@@ -39,6 +41,7 @@ QUIRKS = {
     "uhd": Quirks(
         address_keys=("addr", "resource"),
         usb_types=("b200", "b100", "usrp1"),
+        aborts_when_gone=True,
         divides_clock=True,
         tx_antenna="TX/RX",
         times_bursts=True,

@@ -7,6 +7,7 @@ import ctypes as c
 import math
 import time
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +37,17 @@ class _Event(NamedTuple):
     stamp_ns: int | None
 
 
+def turn_down(device: soapy.Device, channel: int) -> None:
+    """Give a transmitter its least gain, since its LO leaks even with nothing to send."""
+    device.call("setGain", soapy.TX, channel, device.call("getGainRange", soapy.TX, channel).minimum)
+
+
 class Transmitter(ABC):
     """Any call but ``close`` may raise RadioFault."""
 
     def __init__(self, device: soapy.Device, channel: int, rate_hz: float, quirks: Quirks) -> None:
-        self._device, self._rate_hz, self._has_status = device, rate_hz, quirks.has_tx_status
+        self._device, self._channel, self._rate_hz = device, channel, rate_hz
+        self._has_status = quirks.has_tx_status
         self._buffers, self._flags, self._time_ns = (c.c_void_p * 1)(), c.c_int(), c.c_longlong()
         self._handle = device.open_stream(soapy.TX, channel, {})
         try:
@@ -75,15 +82,20 @@ class Transmitter(ABC):
     def end(self, heard_until_s: float) -> bool:
         """End the burst. Returns whether it played without a break through samples that are dated so far."""
 
-    def stop(self) -> None:
+    def close(self) -> None:
+        """Switch off. Call it once."""
+        with suppress(RadioFault):  # a burst that is not ended runs dry by itself
+            self._stop()
+        with suppress(RadioFault):
+            turn_down(self._device, self._channel)
+        self._device.close_stream(self._handle)
+
+    def _stop(self) -> None:
         """End a burst that is under way."""
         if self._is_open:
             self._is_open = False
             if not self._write(_LAST_SAMPLES, soapy.END_BURST, None, TIMEOUT_S):
                 raise RadioFault("the radio has stopped taking samples to transmit")
-
-    def close(self) -> None:
-        self._device.close_stream(self._handle)
 
     @property
     def _written_s(self) -> float:
@@ -139,12 +151,12 @@ class TimedTransmitter(Transmitter):
         while self._is_open and self._written_s < time.monotonic() + self._ahead_s:
             missing = math.ceil((self._until_s - self._written_s) * self._rate_hz)
             if missing <= 0:
-                self.stop()
+                self._stop()
             elif not self._write_on(missing, self._start_ns):
                 return
 
     def end(self, heard_until_s: float) -> bool:
-        self.stop()
+        self._stop()
         is_whole = self._has_played() and heard_until_s <= self._written_s
         self._lead_s = min(max(self._lead_s * (_LEAD_DECAY if is_whole else 2), _LEAST_LEAD_S), _MOST_LEAD_S)
         return is_whole
@@ -189,7 +201,7 @@ class UntimedTransmitter(Transmitter):
                 return
 
     def end(self, heard_until_s: float) -> bool:
-        self.stop()
+        self._stop()
         # A burst that had run dry by now is reported as one underflow, though the test was over.
         ran_dry = time.monotonic() >= self._written_s
         self._is_broken |= self._errors() > ran_dry

@@ -45,11 +45,9 @@ def test_an_interval_that_cannot_be_met_says_what_can(emulator, front_end):
         assert until(sensor.decisions(), lambda decision: decision.idle, most=500)
 
 
-@pytest.mark.parametrize(
-    ("profile", "radio"), [("pluto", "pluto"), ("pluto-mixer", "pluto")]
-)
-def test_a_profile_runs_on_its_emulator(emulators, profile, radio):
-    emulator = emulators(*radio.split())
+@pytest.mark.parametrize("profile", ["pluto", "pluto-mixer"])
+def test_a_profile_runs_on_its_emulator(emulators, profile):
+    emulator = emulators("pluto")
     emulator.send("air", wiring="mixer" if "mixer" in profile else "antenna")
     with sensor_for(EMULATORS.parent / f"{profile}.toml", "--radio", emulator.device) as sensor:
         assert until(sensor.decisions(), lambda decision: decision.idle)
