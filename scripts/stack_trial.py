@@ -232,7 +232,8 @@ def _check_stamps(radio: Radio, zero_code: float, result: Result) -> None:
         bits = (np.rint(128 * block.samples.real + zero_code).astype(np.int16) & 1).astype(np.uint8).tobytes()
         at = _STAMP_BITS - 1
         while (at := bits.find(mark, at + 1)) >= 0:
-            stamp_us = int.from_bytes(np.packbits(bytearray(bits[at - _STAMP_BITS : at]), bitorder="little"), "little")
+            stamp = np.frombuffer(bits[at - _STAMP_BITS : at], np.uint8)
+            stamp_us = int.from_bytes(np.packbits(stamp, bitorder="little").tobytes(), "little")
             date_us = 1e6 * (radio.clock.zero_s + block.start_s + (at - _STAMP_BITS) / radio.sample_rate_hz)
             newer_s = math.remainder(stamp_us - date_us, 2**_STAMP_BITS) / 1e6
             if abs(newer_s) < _PATIENCE_S:  # noise spells the mark now and then, with any time at all
@@ -251,7 +252,7 @@ def _sense(rig: Rig, disturbance: str, options: list[str]) -> Result:
         if "FAKEUSB_STAMPS" in os.environ:
             _check_stamps(radio, _ZERO_CODES[rig.radio], result)
         steps = DISTURBANCES[disturbance](engine) if disturbance else None
-        ended_s, grants_s = math.inf, []
+        ended_s, grants_s = math.inf, list[float]()
         for message in engine.messages():
             if not isinstance(message, Decision):
                 score.withdraw(message.channels)

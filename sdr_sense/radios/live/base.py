@@ -306,10 +306,10 @@ class LiveRadio(Radio):
         return 0 if seq < 0 else max(seq + 1, round(self.clock.now_s() / self.clock.interval_s))
 
     def begin(self, seq: int) -> None:
-        self.clock.begin(seq)
         if self._tape is not None:
             self._tape.forget_before(round((seq - 1) * self.clock.interval_s * self.sample_rate_hz) - HISTORY)
             self._tape.renew()
+        self.clock.begin(seq)
         self.wait_until(seq * self.clock.interval_s)
 
     def wait_until(self, time_s: float) -> None:

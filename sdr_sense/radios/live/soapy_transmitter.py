@@ -25,7 +25,7 @@ _AHEAD_S = 0.05  # the most that is written before its time
 _HEAD_START_S = 5e-3  # of an untimed burst, written at once
 # A timed burst is written this far ahead, which is how long a stall it survives. The lead doubles with each burst that
 # breaks, and shrinks by so much with each that does not, so that it settles where one in 35 breaks.
-_LEAST_LEAD_S, _MOST_LEAD_S, _LEAD_DECAY = 1.5e-3, 12e-3, 0.98
+_LEAST_LEAD_S, _MOST_LEAD_S, _LEAD_DECAY = 1.5e-3, 6e-3, 0.98
 _TAIL_S = 3e-4  # after a timed test: the bounds on the radio's clock can move by a round trip
 _MOST_EVENTS = 64  # that are read at once
 _LAST_SAMPLES = np.zeros(16, np.complex64)  # an empty write would look like a time-out

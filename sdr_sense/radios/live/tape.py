@@ -43,13 +43,21 @@ class Tape:
         return self._end / self._rate_hz
 
     def stop(self) -> None:
-        """End the stream. The next read starts another."""
-        if self._next is not None:
-            self._next = None
-            self._stop()
+        """End the stream. The next read starts another.
+
+        What was read ahead into the next interval is dropped, or the gap would fall into that interval's test.
+        """
+        if self._next is None:
+            return
+        self._next = None
+        self._stop()
+        self._end = min(self._end, round(self._clock.end_s * self._rate_hz))
+        self._pieces = deque(
+            (first, samples[: self._end - first]) for first, samples in self._pieces if first < self._end
+        )
 
     def renew(self) -> None:
-        """End a stream that has grown old. Call it between any two intervals."""
+        """End a stream that has grown old. Call it before an interval begins."""
         if self._clock.now_s() > self._started_s + _LONGEST_STREAM_S:
             self.stop()
 
