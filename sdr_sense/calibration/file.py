@@ -154,6 +154,8 @@ def parse(stored: Any, name: str) -> Calibration:
 
 def require_fit(made_for: Conditions, asked: Conditions, name: str) -> None:
     """Raise InputError naming every setting that differs."""
+    if _names_its_address_too(made_for.radio, asked.radio):
+        asked = msgspec.structs.replace(asked, radio=made_for.radio)
     differences = [
         f"{key} is {_show(getattr(asked, key))} but was {_show(getattr(made_for, key))}"
         for key in Conditions.__struct_fields__
@@ -161,6 +163,11 @@ def require_fit(made_for: Conditions, asked: Conditions, name: str) -> None:
     ]
     if differences:
         raise InputError(f"the calibration {name} was made for other settings: {'; '.join(differences)}")
+
+
+def _names_its_address_too(old: str | None, new: str | None) -> bool:
+    """A radio that was named by its serial number is the same one with ``addr=`` beside that."""
+    return "serial=" in (old or "") and re.sub("addr=[^,]*,", "", new or "") == old
 
 
 def _same(old: object, new: object, tolerance: float = 1e-9) -> bool:

@@ -241,6 +241,8 @@ def _report(parser: argparse.ArgumentParser) -> None:
     add("--format", metavar="NAME", help="cu8, ci8, ci16_le, cf32_le, ...")
     add("--sample-rate", metavar="HZ", help="as given to run")
     add("--tuned", metavar="HZ", help="where it was tuned (default: the centre of the log's band)")
+    add("--offset", metavar="HZ", help="the run's radio.offset_hz")
+    add("--swap-iq", action="store_true", help="if the run had radio.swap_iq")
 
 
 def _init(parser: argparse.ArgumentParser) -> None:

@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 def main(args: argparse.Namespace) -> None:
     if not is_database(args.log):
         _report_log(args)
-    elif (args.annotate, args.format, args.sample_rate, args.tuned) != (None, None, None, None):
+    elif args.annotate is not None or _describes_recording(args):
         raise InputError("--annotate needs a log from --json or --events; a history has no single decisions")
     else:
         make_folder(args.out)
@@ -33,7 +33,7 @@ def main(args: argparse.Namespace) -> None:
 
 
 def _report_log(args: argparse.Namespace) -> None:
-    tuned_hz = _hz(args.tuned, "--tuned")
+    tuned_hz, offset_hz = _hz(args.tuned, "--tuned"), _hz(args.offset, "--offset") or 0.0
     table, plot = args.out / "occupancy.csv", args.out / "occupancy.png"
     bands: dict[Grid, Occupancy] = {}
     export: Export | None = None
@@ -45,8 +45,10 @@ def _report_log(args: argparse.Namespace) -> None:
                 location, format=args.format, sample_rate_hz=_hz(args.sample_rate, "--sample-rate")
             )
             export = Export(files.enter_context(recording), location, args.out)
-        elif (args.format, args.sample_rate, args.tuned) != (None, None, None):
-            raise InputError("--format, --sample-rate and --tuned describe the recording given to --annotate")
+        elif _describes_recording(args):
+            raise InputError(
+                "--format, --sample-rate, --tuned, --offset and --swap-iq describe the recording given to --annotate"
+            )
         make_folder(args.out)
         require_writable(table, plot)
         for grid, message in read_log(args.log):
@@ -64,12 +66,16 @@ def _report_log(args: argparse.Namespace) -> None:
                 annotations = annotations or Annotations(grid, message.run_id)
                 annotations.add(grid, message, row)
         if export and annotations:
-            export.write(annotations, tuned_hz)
+            export.write(annotations, tuned_hz, offset_hz, args.swap_iq)
             _log.info(f"Wrote {export.meta_path}, with the samples beside it.")
     write_csv(table, list(occupancy_records(list(bands.values()))))
     plot_occupancy(list(bands.values()), plot)
     decisions = sum(band.intervals for band in bands.values())
     _log.info(f"Wrote {table} and {plot} from {format_count(decisions, 'decision')}.")
+
+
+def _describes_recording(args: argparse.Namespace) -> bool:
+    return args.swap_iq or any(given is not None for given in (args.format, args.sample_rate, args.tuned, args.offset))
 
 
 def _hz(text: str | None, option: str) -> float | None:

@@ -59,7 +59,7 @@ def build_front_end(source: Source) -> FrontEnd:
         receiver = msgspec.structs.replace(receiver, sample_rate_hz=made_for.sample_rate_hz)
     front = _front_end(source, replace(brief, receiver=receiver, effective=effective(calibration, settings.sensing)))
     taken = conditions(source, front)
-    if settings.radio.gain_db is None and 0 < (made_for.gain_db or 0) - (taken.gain_db or 0) < 1:
+    if receiver.gain_db == made_for.gain_db and 0 < (made_for.gain_db or 0) - (taken.gain_db or 0) < 1:
         taken = msgspec.structs.replace(taken, gain_db=made_for.gain_db)  # a driver had reported a fraction it cut off
     require_fit(made_for, taken, name)
     if calibration.age_days() > settings.calibration.max_age_days and source.radio.identity is not None:
@@ -110,7 +110,7 @@ def build_recheck(front: FrontEnd) -> Recheck | None:
     session = front.radio.session
     if not (front.radio.traits.changes_unseen if session is None else session.changes_unseen):
         return None
-    return Recheck(retunes=len(front.windows) > 1, is_watched=front.unwatched is None)
+    return Recheck(is_watched=front.unwatched is None)
 
 
 def wants_watch(asked: bool | None, front_end: str | None, claims: str | None, is_live: bool) -> bool:

@@ -12,7 +12,7 @@ from typing import Protocol, Self
 import msgspec
 import numpy as np
 
-from sdr_sense.engine import gate
+from sdr_sense.engine import gate, recheck
 from sdr_sense.engine.announcement import announce, settings_in_force
 from sdr_sense.engine.assembly import (
     build_checks,
@@ -152,8 +152,6 @@ class Engine:
         with suppress(Stopped):  # the next interval will notice, once this one is on record
             yield from self._protect(decision)
             with self._noting_faults():
-                if self._recheck and not self._radio.fault and self._recheck.is_due(decision.flags, decision.end_s):
-                    self._radio.set_again()
                 sightings = [] if self._radio.fault else self.front_end.look_elsewhere(decision.end_s)
         self.decider.learn(outcome)
         self.front_end.finish()
@@ -167,6 +165,10 @@ class Engine:
 
     def _sense(self, seq: int) -> tuple[Outcome, Decision]:
         radio, start_s = self._radio, seq * self.source.interval_s
+        if self._recheck is not None and self._recheck.is_due(start_s) and radio.fault is None:
+            with self._noting_faults():
+                radio.wait_until(start_s - recheck.LEAD_S)
+                radio.set_again()
         with self._noting_faults():
             radio.begin(seq)
             checked_s = start_s if self._checks is None else self._checks.listen(start_s)
@@ -195,8 +197,6 @@ class Engine:
         radio, sensed_s = self._radio, heard[-1].period.end_s
         vetoes = Vetoes(outcome.idle)
         vetoes.add_doubt("floor_doubtful", set[int]().union(*(measurement.vetoed for measurement in heard)))
-        if self._recheck is not None:
-            vetoes.add_doubt("recheck", self._recheck.unconfirmed(outcome.states))
         if self._checks is not None:
             self._checks.veto(seq * self.source.interval_s, outcome.states, vetoes)
         with self._noting_faults():
@@ -204,6 +204,8 @@ class Engine:
                 vetoes.add(reason, np.flatnonzero(channels).tolist())
         doubts = radio.doubts(seq).union(*(measurement.doubts for measurement in heard))
         notes = set[str]().union(*(measurement.notes for measurement in heard))
+        if self._recheck is not None:
+            vetoes.add_doubt("recheck", self._recheck.unconfirmed(outcome.states, doubts | notes))
         if self.front_end.noise_has_moved():
             notes.add("noise_moved")
         arrivals = self._guard.rates_hz * max(0.0, radio.clock.end_s - sensed_s)

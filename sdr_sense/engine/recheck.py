@@ -7,6 +7,8 @@ it is still quiet after the radio has been sent its tuning and gain again.
 
 from collections.abc import Collection
 
+LEAD_S = 6e-3
+"""How long before an interval the settings are sent: time to settle, and little for another change."""
 _STEADY_VERDICTS = 10  # a signal that was heard so often in a row is not expected to leave
 _SIGNS = {"dropout", "noise_jump", "silent"}  # of another gain
 # The settings are also sent at least so often, since a band with no signal shows no change. That breaks a watch's
@@ -15,34 +17,31 @@ _PERIOD_S, _WATCHED_PERIOD_S = 1.0, 5.0
 
 
 class Recheck:
-    """``retunes`` says that every test sets the tuning anyway, as when hopping."""
+    """Call ``is_due`` before each interval, and ``unconfirmed`` with its verdicts."""
 
-    def __init__(self, retunes: bool, is_watched: bool) -> None:
-        self._retunes = retunes
+    def __init__(self, is_watched: bool) -> None:
         self._period_s = _WATCHED_PERIOD_S if is_watched else _PERIOD_S
         self._busy_verdicts: dict[int, int] = {}
         """For each channel whose latest verdict was busy, how many in a row were."""
         self._is_in_doubt = False
         self._set_s = 0.0
 
-    def unconfirmed(self, states: str) -> list[int]:
+    def unconfirmed(self, states: str, flags: Collection[str]) -> list[int]:
         """Take an interval's verdicts, and return the idle channels that must wait for the next.
 
         Those are the ones whose signals have gone. If every signal has gone, steady ones too, it is all of them.
         """
-        if self._retunes:
-            return []
         idle = [channel for channel, state in enumerate(states) if state == "I"]
         busy = [channel for channel, state in enumerate(states) if state == "B"]
         steady = {channel for channel, verdicts in self._busy_verdicts.items() if verdicts >= _STEADY_VERDICTS}
         gone = [channel for channel in idle if self._busy_verdicts.pop(channel, 0)]
         self._busy_verdicts |= {channel: self._busy_verdicts.get(channel, 0) + 1 for channel in busy}
-        self._is_in_doubt = bool(gone)
+        self._is_in_doubt = bool(gone) or not _SIGNS.isdisjoint(flags)
         return idle if steady.intersection(gone) and steady.isdisjoint(busy) else gone
 
-    def is_due(self, flags: Collection[str], end_s: float) -> bool:
-        """Whether to send the settings again after a decision. The caller must then do so."""
-        if self._is_in_doubt or not _SIGNS.isdisjoint(flags) or end_s >= self._set_s + self._period_s:
-            self._set_s = end_s
+    def is_due(self, start_s: float) -> bool:
+        """Whether to send the settings again just before an interval. The caller must then do so."""
+        if self._is_in_doubt or start_s >= self._set_s + self._period_s:
+            self._is_in_doubt, self._set_s = False, start_s
             return True
         return False

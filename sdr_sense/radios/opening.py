@@ -183,6 +183,8 @@ def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_st
             _log.info(note)
         session, spans = read_session(recording)
         if session is not None:
+            if given.offset_hz or given.swap_iq:
+                _log.warning("A run's own recording is replayed as it was sensed, without radio.offset_hz or swap_iq.")
             settings = load_settings([_shaping(session), *layers, _AS_ON_AIR])
         _require_quadrature(settings, recording.real_valued)
         radio: Radio

@@ -1,6 +1,6 @@
 """Merging a run's verdicts into rectangles of time and frequency."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,15 +61,18 @@ class Annotations:
                 self._stretches.append(self._open[channel])
                 idle.end_s = at_s
 
-    def as_sigmf(self, sample_rate_hz: float, offset: int) -> Iterator[dict[str, Any]]:
+    def as_sigmf(
+        self, sample_rate_hz: float, offset: int, recorded_hz: Callable[[float], float]
+    ) -> Iterator[dict[str, Any]]:
         """SigMF's sample indices are absolute: the dataset's first sample has the index ``offset``."""
         for stretch in self._stretches:
             first, end = round(stretch.start_s * sample_rate_hz), round(stretch.end_s * sample_rate_hz)
+            lower_hz, upper_hz = sorted(map(recorded_hz, self.grid.edges_hz(stretch.channel)))
             yield {
                 "core:sample_start": offset + first,
                 "core:sample_count": max(1, end - first),
-                "core:freq_lower_edge": self.grid.edges_hz(stretch.channel)[0],
-                "core:freq_upper_edge": self.grid.edges_hz(stretch.channel)[1],
+                "core:freq_lower_edge": lower_hz,
+                "core:freq_upper_edge": upper_hz,
                 "core:label": _LABELS[stretch.verdict],
                 "core:comment": f"channel {stretch.channel} {self.grid.name(stretch.channel)}".rstrip(),
                 "core:generator": "sdr-sense",

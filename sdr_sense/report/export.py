@@ -56,26 +56,36 @@ class Export:
             raise InputError(f'{meta}: "annotations" must be a list of objects')
         self._existing = [(metadata.count(fields, "core:sample_start"), fields) for fields in existing]
 
-    def write(self, annotations: Annotations, tuned_hz: float | None) -> None:
-        """Write the pair. ``tuned_hz`` serves a recording whose metadata has no centre."""
+    def write(self, annotations: Annotations, tuned_hz: float | None, offset_hz: float, swap_iq: bool) -> None:
+        """Write the pair. ``tuned_hz`` serves a recording whose metadata has no centre.
+
+        The log speaks of the air, and the boxes must lie where the samples have it: offset, and perhaps mirrored.
+        """
         recording, grid = self._recording, annotations.grid
         rate_hz, center_hz = recording.sample_rate_hz, recording.center_hz
         if center_hz is None or recording.center_from_name:
-            center_hz = sum(grid.range_hz()) / 2 if tuned_hz is None else tuned_hz
+            center_hz = offset_hz + (sum(grid.range_hz()) / 2 if tuned_hz is None else tuned_hz)
         if annotations.end_s * rate_hz > recording.sample_count + 1:
             raise InputError(
                 f"the log is not of {recording.path}: it runs to {annotations.end_s:g} s, "
                 f"and the recording lasts {recording.sample_count / rate_hz:g} s"
             )
-        if max(abs(hz - center_hz) for hz in grid.centers_hz) > rate_hz / 2:
-            raise InputError(f"the log is not of {recording.path}: its channels lie outside the recorded band")
+        if max(abs(hz + offset_hz - center_hz) for hz in grid.centers_hz) > rate_hz / 2:
+            raise InputError(
+                f"the log is not of {recording.path}: its channels lie outside the recorded band. "
+                "If the run had radio.offset_hz, give --offset"
+            )
         fields = self._document["global"]
         fields.pop("core:dataset", None)  # the samples now lie beside the metadata, under its name
         fields.setdefault("core:version", "1.2.0")
         fields |= {"core:datatype": recording.format, "core:sample_rate": rate_hz}
         self._captures[0].setdefault("core:sample_start", self._offset)
         self._captures[0].setdefault("core:frequency", center_hz)
-        added = [(new["core:sample_start"], new) for new in annotations.as_sigmf(rate_hz, self._offset)]
+
+        def recorded_hz(on_air_hz: float) -> float:
+            return 2 * center_hz - (on_air_hz + offset_hz) if swap_iq else on_air_hz + offset_hz
+
+        added = [(new["core:sample_start"], new) for new in annotations.as_sigmf(rate_hz, self._offset, recorded_hz)]
         merged = [annotation for _, annotation in sorted([*self._existing, *added], key=lambda pair: pair[0])]
         document = self._document | {"captures": self._captures, "annotations": merged}
         self._place_samples()

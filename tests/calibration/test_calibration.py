@@ -10,7 +10,7 @@ from support import DATA, cli, essence, noise, running, sense, sensor_for, state
 
 from sdr_sense import InputError
 from sdr_sense.calibration.estimate import weighted_nnls
-from sdr_sense.calibration.file import load, save
+from sdr_sense.calibration.file import Conditions, load, require_fit, save
 from sdr_sense.cli.calibrate import run_bench
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.cli.parser import build_parser
@@ -246,3 +246,14 @@ def test_the_command_writes_a_file_and_a_picture_and_an_interruption_keeps_them(
         assert "interrupted" in process.communicate(timeout=60)[1]
     assert process.returncode == 1
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_radio_that_was_named_by_its_serial_number_keeps_its_calibration_once_it_needs_an_address():
+    def named(arguments):
+        return Conditions(
+            radio=f"soapy:{arguments}", front_end="digital", center_hz=1e9, channels=1, channel_width_hz=1e5
+        )
+
+    require_fit(named("driver=uhd,serial=A1"), named("addr=127.0.0.1,driver=uhd,serial=A1"), "it")
+    with pytest.raises(InputError, match="other settings: radio"):
+        require_fit(named("driver=uhd,serial=A1"), named("addr=127.0.0.1,driver=uhd,serial=B2"), "it")

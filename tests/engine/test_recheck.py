@@ -7,10 +7,10 @@ from support import DATA, sense
 from sdr_sense.engine.recheck import Recheck
 
 
-def story(*verdicts, retunes=False):
-    """For each interval's states, the channels held back and whether the radio is set again."""
-    recheck = Recheck(retunes, is_watched=False)
-    return [(recheck.unconfirmed(states), recheck.is_due([], 0.01 * seq)) for seq, states in enumerate(verdicts)]
+def story(*verdicts):
+    """For each interval's states, the channels held back and whether the radio is set again before the next."""
+    recheck = Recheck(is_watched=False)
+    return [(recheck.unconfirmed(states, []), recheck.is_due(0.01 * seq)) for seq, states in enumerate(verdicts)]
 
 
 def test_a_channel_is_granted_only_if_it_is_still_quiet_afterwards():
@@ -23,14 +23,11 @@ def test_no_channel_is_granted_when_all_steady_signals_go_at_once():
     assert story(*["BIBI"] * 10, "IIBI")[-1] == ([0], True)
 
 
-def test_hopping_holds_nothing_back():
-    assert story("BI", "II", retunes=True)[-1] == ([], False)
-
-
 def test_a_lost_gain_and_the_passing_of_time_also_set_the_radio_again():
-    recheck = Recheck(retunes=False, is_watched=False)
+    recheck = Recheck(is_watched=False)
     steps = [([], 0.5), (["dropout"], 0.6), ([], 1.5), ([], 1.7), ([], 1.8)]
-    assert [recheck.is_due(*step) for step in steps] == [False, True, False, True, False]
+    due = [recheck.unconfirmed("?", flags) or recheck.is_due(start_s) for flags, start_s in steps]
+    assert due == [False, True, False, True, False]
 
 
 def test_a_stored_run_of_version_3_holds_back_what_the_run_did():

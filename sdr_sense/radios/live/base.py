@@ -5,6 +5,7 @@ import math
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -361,10 +362,12 @@ class LiveRadio(Radio):
         self._unsettle(self.tone_delay_s)
 
     def set_again(self) -> None:
-        """A driver may skip a setting that it takes to be in force, so the gain is first moved away."""
+        """A driver may skip a setting that it takes to be in force, so the gain and the tuning first move away."""
         low_db, high_db = self.gain_range_db()
         self._apply_gain(max(low_db, self.gain_db - 1) if self.gain_db > low_db else min(high_db, low_db + 1))
         self._apply_gain(self.gain_db)
+        with suppress(InputError):  # at the top of its range
+            self._apply_center(self.center_hz + self.settings.offset_hz + self.sample_rate_hz)
         self._tune_again()
         if self._asked_tx is not None:
             self.tune_tx(self._asked_tx[0])
@@ -400,6 +403,6 @@ class LiveRadio(Radio):
         self._interrupt_stream()
         self._settled_s = max(self._settled_s, time.monotonic() + self.settle_s + extra_s)
 
-    def _warn_tx_unknown(self, error: Exception) -> None:
+    def _warn_tx_unknown(self, error: Exception | str) -> None:
         if self._asked_tx is not None:
             _log.warning(f"The transmitter could not be switched off and may still be on: {error}")

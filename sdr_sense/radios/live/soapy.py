@@ -133,13 +133,14 @@ class SoapyRadio(LiveRadio):
 
     def _disconnect(self) -> None:
         streams = [stream for stream in (self._transmitter, self._receiver) if stream is not None]
-        self._transmitter = self._receiver = None
+        was_sending, self._transmitter, self._receiver = self._transmitter is not None, None, None
 
         def wind_down() -> None:
             for stream in streams:
                 stream.close()
 
-        self._connection.close(wind_down)
+        if not self._connection.close(wind_down) and was_sending:
+            self._warn_tx_unknown("the radio does not answer. Its tones end by themselves, but its LO leaks.")
 
     def _stop_rx(self) -> None:
         receiver, self._receiver = self._receiver, None
@@ -170,20 +171,20 @@ class SoapyRadio(LiveRadio):
             self._open.close_stream(stream)
 
     def _well_filtered_hz(self, rate_hz: float, transmits: bool = False) -> float:
-        if not self._quirks.divides_clock:
+        if not self._quirks.divides_clock or self._connection.picks_clock:
             return rate_hz
-        return well_filtered_hz(self._open.call("getMasterClockRate"), rate_hz, transmits)
+        better_hz = well_filtered_hz(self._open.call("getMasterClockRate"), rate_hz, transmits)
+        return better_hz if better_hz <= self.traits.max_rate_hz else rate_hz  # which its link may not carry
 
     def _apply_rate(self, rate_hz: float) -> float:
-        if rate_hz > self.traits.top_rate_hz:
-            raise InputError(
-                f"the radio has no sample rate of {format_hz(rate_hz)}; its highest is "
-                f"{format_hz(self.traits.top_rate_hz)}"
-            )
         offered_hz = min((max(low, rate_hz) for low, high in self._rates_hz if high >= rate_hz), default=rate_hz)
         try:
             return self._take_rate(rate_hz)
         except (RadioFault, InputError):
+            if rate_hz > (top_hz := self.traits.top_rate_hz):
+                raise InputError(
+                    f"the radio has no sample rate of {format_hz(rate_hz)}; its highest is {format_hz(top_hz)}"
+                ) from None
             if offered_hz == rate_hz:
                 raise
         return self._take_rate(offered_hz)
@@ -267,12 +268,23 @@ class SoapyRadio(LiveRadio):
             clock.read()
 
     def _locks(self) -> bool:
-        """Polls are counted and not timed, so that a stall of the host is no failure."""
-        for _ in range(round(TIMEOUT_S / _TUNING_TRIES / _LOCK_POLL_S) if self._has_lock else 0):
+        """The last reading is taken after the deadline, so that a stall of the host is no failure."""
+        deadline_s, is_last = time.monotonic() + TIMEOUT_S / _TUNING_TRIES, False
+        while self._has_lock and not is_last:
+            is_last = time.monotonic() > deadline_s
             if self._open.text("readChannelSensor", RX, self._channel, b"lo_locked").lower() in ("true", "1"):
                 return True
             time.sleep(_LOCK_POLL_S)
         return not self._has_lock
+
+    def set_again(self) -> None:
+        """The port and the transmitter's gain too."""
+        super().set_again()
+        with suppress(RadioFault):  # a radio with one port may know no name for it
+            port = self._open.text("getAntenna", RX, self._channel)
+            self._open.call("setAntenna", RX, self._channel, port.encode())
+        if self._transmitter is not None:
+            self._open.call("setGain", TX, self._channel, self._tx_gain_db)
 
     def _read_back(self) -> ReadBack:
         device, rx = self._open, (RX, self._channel)
@@ -304,6 +316,8 @@ class SoapyRadio(LiveRadio):
         return self._gain.get()
 
     def _apply_tx(self, center_hz: float, rate_hz: float, gain_db: float | None) -> float:
+        if self._transmitter is not None:
+            raise RadioFault("the radio does not answer, so its transmitter cannot be set up anew")
         self._stop_rx()
         device, tx, rx = self._open, (TX, self._channel), (RX, self._channel)
         if self._quirks.tx_antenna and device.text("getAntenna", *rx) == self._quirks.tx_antenna:
@@ -356,9 +370,10 @@ class SoapyRadio(LiveRadio):
     def _started_receiver(self) -> Receiver:
         if self._receiver is None:
             habits = self._pace().habits._replace(delay_s=self._delay_s)
-            clock = self._fresh_clock() if habits.stamps_date else None
             stream = RxStream(self._open, self._channel, self.sample_rate_hz, self._quirks)
-            self._receiver = Receiver(stream, self.sample_rate_hz, habits, clock)
+            self._receiver = Receiver(stream, self.sample_rate_hz, habits, None)  # so that a fault now closes it
+            if habits.stamps_date:
+                self._receiver = Receiver(stream, self.sample_rate_hz, habits, self._fresh_clock())
         return self._receiver
 
     def _why_no_stream(self) -> str | None:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.radios.live.driver_output import driver_output
@@ -34,7 +35,12 @@ class Connection:
         if not self._driver:
             raise InputError("a SoapySDR radio needs its driver, as in soapy:driver=uhd,serial=31A0B2C")
         self.quirks = QUIRKS.get(self._driver, Quirks())
+        if served := QUIRKS.get(keys.get("remote:driver", "")):  # what a server passes on of its radio's ways
+            passed = "gain_steps_db", "whole_db", "divides_clock"
+            self.quirks = replace(self.quirks, **{name: getattr(served, name) for name in passed})
         self.arguments = arguments + self._against_searching(keys)
+        self.picks_clock = keys_of(self.arguments).get("type") == "b200" and "master_clock_rate" not in keys
+        """It chooses a master clock that suits the rate, so that no rate is better than another."""
         self.is_networked = any(map(keys.get, _NETWORK_KEYS))
         """Other programs can then reach the radio too. One on USB or PCI belongs to whoever opened it."""
         self.device: Device | None = None
@@ -59,11 +65,12 @@ class Connection:
         must_ask = self.is_networked and self.quirks.aborts_when_gone
         return not must_ask or any(answers(self.arguments) for _ in range(_ASKINGS))
 
-    def close(self, wind_down: Callable[[], None]) -> None:
-        """Call ``wind_down`` and release the radio: now, or else on opening once it takes commands. Never raises."""
+    def close(self, wind_down: Callable[[], None]) -> bool:
+        """Call ``wind_down`` and release the radio. False if that must wait until it is opened again. Never raises."""
         if self.device is not None:
             self._unreleased, self.device = (self.device, wind_down), None
             self._release()
+        return self._unreleased is None
 
     def _release(self) -> None:
         if self._unreleased is not None and self.takes_commands():

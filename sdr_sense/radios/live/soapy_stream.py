@@ -41,7 +41,7 @@ class RxStream:
         self._flags_at, self._time_at = c.byref(self._flags), c.byref(self._time_ns)
         self._handle: int | None = None
         self._first: Piece | None = None
-        self._silent_s = -_START_S
+        self._silent_s = 0.0
         """For how long reads have waited in vain. A stall of this program does not count."""
         self.transfer = 0
         """The samples in one."""
@@ -55,7 +55,7 @@ class RxStream:
         SoapyRTLSDR would hang for ever if it were stopped before those.
         """
         self.close()
-        device = self._device
+        device, self._silent_s = self._device, -_START_S
         with driver_output():  # drivers announce every start
             self._handle = device.open_stream(soapy.RX, self._channel, self._quirks.rx_options)
             try:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdr_sense.errors import RadioFault
 from sdr_sense.jit import Floats, Ints
 from sdr_sense.radios.live.gain import typical_db
 from sdr_sense.radios.live.soapy_clock import HardwareClock
@@ -93,8 +94,7 @@ def _pace_of(arrivals: _Arrivals, stated_hz: float, started_s: float, clock: Har
     steps = zip(np.diff(stamps_ns).tolist(), counts.tolist(), strict=False)
     jumps = sum(is_jump(step_ns, count, stated_hz) for step_ns, count in steps)
     stamps_count = len(stamps_ns) == len(counts) and 4 * jumps < len(counts)  # the few are losses
-    if stamps_count and clock is not None:
-        clock.read()
+    if stamps_count and clock is not None and _still_runs(clock):
         ends_s = np.array(list(map(clock.earliest_s, stamps_ns))) + counts / stated_hz
         lag_s = float(np.min(started_s + times_s - ends_s))
         if 0 <= lag_s <= _LONGEST_LAG_S:  # so the stamps follow the clock, and the clock follows the host's
@@ -103,6 +103,14 @@ def _pace_of(arrivals: _Arrivals, stated_hz: float, started_s: float, clock: Har
     lags_s = times_s - np.cumsum(counts) / rate_hz
     clump_s = min(float(np.ptp(part)) for part in np.array_split(lags_s, _PARTS))
     return Pace(rate_hz, Habits(stamps_count, lag_s=max(0.0, float(lags_s.min())), clump_s=clump_s))
+
+
+def _still_runs(clock: HardwareClock) -> bool:
+    try:
+        clock.read()
+    except RadioFault:
+        return False
+    return True
 
 
 def _comes_at(arrivals: _Arrivals, rate_hz: float) -> bool:

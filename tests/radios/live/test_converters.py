@@ -48,6 +48,17 @@ def test_a_runs_own_recording_is_not_corrected_twice(tmp_path):
         assert again[0].center_hz(1) == first[0].center_hz(1)
 
 
+def test_annotations_lie_where_the_samples_have_the_signal(tmp_path):
+    radio = sigmf(tmp_path, 135e6)
+    sense(radio, *GRID, SWAP, "--set=radio.offset_hz=125M", "--events", tmp_path / "log")
+    options = "report", tmp_path / "log", "--out", tmp_path / "out", "--annotate", tmp_path / "air.sigmf-meta"
+    assert "give --offset" in cli(*options, status=2).stderr
+    cli(*options, "--offset", "125M", "--swap-iq")
+    boxes = json.loads((tmp_path / "out" / "air-annotated.sigmf-meta").read_text())["annotations"]
+    (busy,) = (box for box in boxes if box["core:label"] == "busy")
+    assert (busy["core:freq_lower_edge"], busy["core:freq_upper_edge"]) == (135.2e6, 135.3e6)
+
+
 def test_samples_on_stdin_and_from_a_program(tmp_path):
     mirrored().tofile(tmp_path / "air")
     options = "--radio=file:-", "--format=cf32_le", "--sample-rate=1M", "--center=10M", *GRID, SWAP

@@ -136,6 +136,11 @@ def test_a_silent_loss_in_a_counted_stream_becomes_a_gap_and_a_mere_delay_does_n
     assert any(receiver.read_on(TRANSFER) is None for _ in range(math.ceil(1.2 * RATE_HZ / TRANSFER))) == is_loss
 
 
+def test_a_stream_that_is_faster_than_a_crystal_explains_is_not_dated_by_counting_on():
+    receiver = receiver_of(Driver(rate_hz=1.005 * RATE_HZ))
+    assert any(receiver.read_on(TRANSFER) is None for _ in range(100))
+
+
 @pytest.mark.parametrize("step_s", [-0.002, 0.002, -100])
 def test_a_clock_that_somebody_sets_is_a_fault(step_s):
     driver = Driver("true")

@@ -165,7 +165,13 @@ def test_the_spike_at_a_usrps_lo_is_taken_out_though_the_lo_misses_the_tuning():
 
 @pytest.mark.parametrize(
     ("disturbance", "more"),
-    [("program", []), ("tuning", []), ("tuning", ["--watch"]), ("gain", []), ("power", [])],
+    [
+        ("program", []),
+        ("tuning", []),
+        ("tuning", ["--watch"]),
+        ("gain", []),
+        ("power", []),
+    ],
 )
 def test_a_usrp_that_is_retuned_or_cut_off_grants_no_user_and_recovers(disturbance, more):
     result = sound(rig("n210", GRID_USERS), *GRID, "--sample-rate", "2.5M", *more, disturbance=disturbance)
