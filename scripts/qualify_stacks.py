@@ -95,9 +95,10 @@ def hopping(runs: int) -> None:
     report("n210, tv-us", [trial(Rig("n210"), "--band", "tv-us", "--duration", "30s")])
 
 
-def mixer(_runs: int) -> None:
+def mixer(runs: int) -> None:
+    """Ten runs take every count of channels, and fewer take a spread."""
     results = []
-    for channels in range(4, 65):
+    for channels in np.unique(np.linspace(4, 64, 6 * runs + 1).round().astype(int)).tolist():
         rig = Rig("n210", [User(914.9e6 + 1e5 * (channels % 2), 0, 15)], {"rig": "mixer"})
         results.append(trial(rig, *GRID, "--channels", channels, "--front-end", "analog", "--duration", "5s"))
     clipped = sum(result.counters.get("tx_samples_at_rail", 0) for result in results)
