@@ -59,7 +59,7 @@ def starts(runs: int) -> None:
                 commands = [
                     rig.command("doctor", *LORAWAN),
                     rig.command("survey", *LORAWAN, "--duration", "2s", "--out", settings),
-                    Rig(radio).command("calibrate", settings, "--yes", "--out", calibration),
+                    Rig(radio).command("calibrate", *LORAWAN, "--yes", "--out", calibration),
                 ]
                 result = trial(rig, settings, "--calibration", calibration, "--duration", "2s")
             passed += [*(done.returncode == 0 for done in commands), result.granting > 0 and not result.wrong]

@@ -16,7 +16,7 @@ from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
 from sdr_sense.model.notes import Notes
 from sdr_sense.radios.base import HISTORY, Block, Change, Radio, Traits, whole
-from sdr_sense.radios.live.gain import GainControl, nominal_db
+from sdr_sense.radios.live.gain import NOMINAL_SHARE, GainControl
 from sdr_sense.radios.live.identity import identity_of
 from sdr_sense.radios.live.probing import time_tests
 from sdr_sense.radios.live.read_back import ReadBack
@@ -62,6 +62,8 @@ class LiveRadio(Radio):
 
     Its public side speaks of the air. A subclass sees the radio's own frequencies, behind any converter.
     """
+
+    _nominal_share = NOMINAL_SHARE
 
     def __init__(self, settings: RadioSettings) -> None:
         super().__init__()
@@ -214,13 +216,17 @@ class LiveRadio(Radio):
     def choose_gain(self, given_db: float | None, views: Sequence[Change]) -> None:
         control = GainControl(self, self.gain_range_db(), views)
         if given_db is None:
-            control.search()
+            control.search(self._nominal_db())
         else:
             control.check(given_db)
 
     def nominal_gain_db(self, center_hz: float) -> float:
         self.tune(center_hz)
-        return nominal_db(*self.gain_range_db())
+        return self._nominal_db()
+
+    def _nominal_db(self) -> float:
+        low_db, high_db = self.gain_range_db()
+        return low_db + self._nominal_share * (high_db - low_db)
 
     def costs(self, changes: Sequence[Change]) -> Costs:
         return time_tests(self, changes)

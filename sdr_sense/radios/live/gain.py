@@ -10,7 +10,8 @@ from sdr_sense.errors import InputError
 from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Change, Radio
 
-_NOMINAL_SHARE = 0.6  # of the range
+NOMINAL_SHARE = 0.6
+"""So far up its range of gains, a receiver is usually neither deaf nor overloaded."""
 STEP_DB = 9.0
 _STEPS = 10  # enough to cross any receiver's range
 _HIGHEST_PEAK, _LOWEST_PEAK = 0.35, 0.02  # -9 and -34 dBFS
@@ -18,11 +19,6 @@ _CLEAR_DB = 4.5  # a step that moves the noise so much shows it to be about thre
 _DEAF_DB = 1.5  # over the whole range
 _LOOKS = 2  # the quieter counts, since users come and go
 _log = logging.getLogger(__name__)
-
-
-def nominal_db(low_db: float, high_db: float) -> float:
-    """The gain in a range at which a receiver is usually neither deaf nor overloaded."""
-    return low_db + _NOMINAL_SHARE * (high_db - low_db)
 
 
 def typical_db(samples: Samples) -> float:
@@ -40,9 +36,8 @@ class GainControl:
         self._count = min(max(4096, int(radio.sample_rate_hz * 2e-3)), 1 << 15)
         self._is_reduction = False
 
-    def search(self) -> None:
-        """Step until the peaks of every view leave headroom, and the noise stands clear of the converter's own."""
-        gain_db = nominal_db(self._low_db, self._high_db)
+    def search(self, gain_db: float) -> None:
+        """Step from a gain until every view's peaks leave headroom, and the noise is clear of the converter's own."""
         rise_db = self._rise_db(gain_db)
         if abs(rise_db) < _DEAF_DB:  # the converter's noise hides the direction here
             self._is_reduction = self._level_db(self._high_db) < self._level_db(self._low_db) - _DEAF_DB

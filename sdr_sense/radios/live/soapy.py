@@ -15,7 +15,7 @@ from sdr_sense.jit import Samples
 from sdr_sense.radios.base import Block, Change
 from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, LiveRadio, tx_gain_within
 from sdr_sense.radios.live.driver_output import driver_output
-from sdr_sense.radios.live.gain import STEP_DB, nominal_db
+from sdr_sense.radios.live.gain import STEP_DB
 from sdr_sense.radios.live.read_back import ReadBack
 from sdr_sense.radios.live.soapy_clock import HardwareClock, keeps_time
 from sdr_sense.radios.live.soapy_connection import Connection
@@ -48,6 +48,7 @@ class SoapyRadio(LiveRadio):
     def __init__(self, arguments: str, settings: RadioSettings) -> None:
         self._connection = Connection(arguments)
         self._arguments, self._quirks = arguments, self._connection.quirks
+        self._nominal_share = self._quirks.nominal_share
         self._channel = settings.stream or 0
         self._receiver: Receiver | None = None
         self._transmitter: Transmitter | None = None
@@ -298,7 +299,7 @@ class SoapyRadio(LiveRadio):
         """First find out how long a change takes to show, since all else rests on that."""
         low_db, high_db = self.gain_range_db()
         if high_db - low_db >= 2 * STEP_DB:
-            middle_db = min(nominal_db(low_db, high_db), high_db - STEP_DB)
+            middle_db = min(self._nominal_db(), high_db - STEP_DB)
             delay_s = measure_delay_s(
                 self._started_receiver(), self.set_gain, (middle_db - STEP_DB, middle_db + STEP_DB)
             )

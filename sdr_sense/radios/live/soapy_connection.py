@@ -36,7 +36,7 @@ class Connection:
             raise InputError("a SoapySDR radio needs its driver, as in soapy:driver=uhd,serial=31A0B2C")
         self.quirks = QUIRKS.get(self._driver, Quirks())
         if served := QUIRKS.get(keys.get("remote:driver", "")):  # what a server passes on of its radio's ways
-            passed = "gain_steps_db", "whole_db", "divides_clock"
+            passed = "gain_steps_db", "nominal_share", "whole_db", "divides_clock"
             self.quirks = replace(self.quirks, **{name: getattr(served, name) for name in passed})
         self.arguments = arguments + self._against_searching(keys)
         self.picks_clock = keys_of(self.arguments).get("type") == "b200" and "master_clock_rate" not in keys

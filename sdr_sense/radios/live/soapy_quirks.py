@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from sdr_sense.radios.live.gain import NOMINAL_SHARE
+
 
 @dataclass(frozen=True)
 class Quirks:
@@ -21,6 +23,8 @@ class Quirks:
     """If a transfer arrives while another is being read, it hands out an old slot of its ring of 8-bit samples."""
     gain_steps_db: dict[str, float] = field(default_factory=dict)
     """It rounds these stages' gains down to such steps, but reports what it was asked for."""
+    nominal_share: float = NOMINAL_SHARE
+    """Where in its range of gains a search starts, and a calibration is made."""
     whole_db: bool = False
     """It cuts the fraction off a gain, but reports that only once a stream has been set up."""
     unlocked_words: str | None = None
@@ -60,6 +64,7 @@ QUIRKS = {
         rx_options={"buffers": "32"},
         skips_slots=True,
         gain_steps_db={"LNA": 8.0, "VGA": 2.0},
+        nominal_share=0.5,  # its range is so wide that 10 dB more would fill the headroom with noise alone
     ),
     "lime": Quirks(deaf_antennas=("NONE", "LNAL_NC")),
     # Its status call never reports an underflow, and spins for ever if the radio's counter stands still.

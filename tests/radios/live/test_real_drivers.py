@@ -54,7 +54,7 @@ def test_every_command_works_on_the_tutorials_band_with_the_gain_that_the_hardwa
     assert "FAIL" not in printed(air, "doctor", *LORAWAN)
     printed(air, "survey", *LORAWAN, "--duration", "0.5s", "--out", settings)
     surveyed_db = re.findall(r"gain (\S+)", trace.read_text())[-1]
-    printed(rig(radio), "calibrate", settings, "--yes", "--set", "calibration.signal_s=0.5", "--out", calibration)
+    printed(rig(radio), "calibrate", *LORAWAN, "--yes", "--set", "calibration.signal_s=0.5", "--out", calibration)
     sound(air, settings, "--calibration", calibration, "--intervals", 3)
     assert re.findall(r"gain (\S+)", trace.read_text())[-1] == surveyed_db
     if radio == "hackrf":
