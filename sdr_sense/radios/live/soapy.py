@@ -371,6 +371,9 @@ class SoapyRadio(LiveRadio):
     def _started_receiver(self) -> Receiver:
         if self._receiver is None:
             habits = self._pace().habits._replace(delay_s=self._delay_s)
+            if self._quirks.keeps_old_packets and not habits.stamps_date:
+                del self._paces[self.sample_rate_hz]  # so that a reconnection measures anew
+                raise RadioFault("the radio's timestamps do not follow its clock, so its samples' age cannot be known")
             stream = RxStream(self._open, self._channel, self.sample_rate_hz, self._quirks)
             self._receiver = Receiver(stream, self.sample_rate_hz, habits, None)  # so that a fault now closes it
             if habits.stamps_date:
@@ -405,7 +408,6 @@ class SoapyRadio(LiveRadio):
         if transmitter is None:
             samples, start_s, has_gap = receiver.read(count, not_before_s)
         else:
-            self._require_an_answer()
             dwell_s = count / self.sample_rate_hz
             test_s = transmitter.begin(receiver, not_before_s, self.settle_s + self.tone_delay_s, dwell_s)
             overflows = receiver.overflows

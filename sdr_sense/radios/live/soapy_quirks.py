@@ -16,6 +16,8 @@ class Quirks:
     """The values of ``type`` with which it looks on USB alone. The first is used if there is no address."""
     aborts_when_gone: bool = False
     """A command to a radio that has left the network throws inside a destructor, which aborts the process."""
+    keeps_old_packets: bool = False
+    """A new stream can begin with what the last one left in flight, so only timestamps can date its samples."""
     kernel_driver: str | None = None
     """A module of Linux that takes the device for itself."""
     rx_options: dict[str, str] = field(default_factory=dict)
@@ -46,6 +48,7 @@ QUIRKS = {
         address_keys=("addr", "resource"),
         usb_types=("b200", "b100", "usrp1"),
         aborts_when_gone=True,
+        keeps_old_packets=True,
         divides_clock=True,
         tx_antenna="TX/RX",
         times_bursts=True,

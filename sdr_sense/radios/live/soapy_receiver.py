@@ -91,9 +91,13 @@ class Receiver:
 
     def catch_up(self) -> None:
         """Make the next fresh sample come as soon as it can."""
-        if self.clock is not None or not (self._is_muddled or self._is_behind_by(_LONGEST_BACKLOG_S)):
+        if self.clock is not None:
+            self.clock.read()  # after every change so far, which proves that later stamps have them in force
             self.drain()
-        if self.clock is None and (self._is_muddled or self._is_behind_by(_SLACK_S)):
+            return
+        if not (self._is_muddled or self._is_behind_by(_LONGEST_BACKLOG_S)):
+            self.drain()
+        if self._is_muddled or self._is_behind_by(_SLACK_S):
             self._restart()
 
     def skip_to(self, not_before_s: float, between: Callable[[], None] = lambda: None) -> None:
@@ -126,10 +130,7 @@ class Receiver:
 
     def read_on(self, count: int) -> Samples | None:
         """The samples that follow the last ones read, about ``count``. None if some were lost in between."""
-        self._has_overtaken = False
         if not len(self._rest) and self._fetch(min(count, self._chunk), POLL_S).after_loss:
-            return None
-        if self._has_overtaken:  # whoever dates these by counting on would be wrong
             return None
         if self._late_s > _LATE_S:
             self._is_muddled = True
@@ -145,7 +146,7 @@ class Receiver:
         """The date of the sample after those."""
         self._last: Piece | None = None
         self._late_s, self._jumps = 0.0, 0
-        self._has_overtaken = self._is_muddled = False
+        self._is_muddled = False
         """Whether a counted stream has lost samples. A driver's ring may then be out of order too."""
 
     def _restart(self) -> None:
@@ -197,8 +198,7 @@ class Receiver:
             return
         # A count overtakes the present if the driver began with old samples, or if its rate is higher than it says.
         # The date then falls back on the arrival, and ``delay_s`` and the time to settle must cover the rest.
-        self._end_s += length_s * (1 - CLOCK_ERROR)
-        self._has_overtaken, self._end_s = self._end_s > now_s, min(self._end_s, now_s)
+        self._end_s = min(self._end_s + length_s * (1 - CLOCK_ERROR), now_s)
         lag_s = now_s - self._end_s + self._habits.delay_s
         if lag_s < self._lag_s + _SLACK_S:
             self._late_s = 0.0

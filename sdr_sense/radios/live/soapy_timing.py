@@ -11,7 +11,7 @@ import numpy as np
 from sdr_sense.errors import RadioFault
 from sdr_sense.jit import Floats, Ints
 from sdr_sense.radios.live.gain import typical_db
-from sdr_sense.radios.live.soapy_clock import HardwareClock
+from sdr_sense.radios.live.soapy_clock import PACE_ERROR, HardwareClock
 from sdr_sense.radios.live.soapy_receiver import CHUNK_S, Habits, Receiver, is_jump
 from sdr_sense.radios.live.soapy_stream import POLL_S, RxStream
 
@@ -59,7 +59,7 @@ def measure_pace(stream: RxStream, stated_hz: float, clock: HardwareClock | None
         elif rate_hz is None and any(rates_agree(pace.rate_hz, earlier.rate_hz) for earlier in paces):
             rate_hz = pace.rate_hz
         paces.append(pace)
-        if rate_hz is not None and pace.habits.clump_s <= _JITTER_S:
+        if rate_hz is not None and pace.habits.clump_s <= _JITTER_S and clock is None:
             break
     habits = min((pace.habits for pace in paces), key=lambda habits: habits.lag_s + habits.clump_s, default=Habits())
     return Pace(rate_hz or stated_hz, habits if habits.clump_s > _JITTER_S else habits._replace(clump_s=0.0))
@@ -97,8 +97,8 @@ def _pace_of(arrivals: _Arrivals, stated_hz: float, started_s: float, clock: Har
     if stamps_count and clock is not None and _still_runs(clock):
         ends_s = np.array(list(map(clock.earliest_s, stamps_ns))) + counts / stated_hz
         lag_s = float(np.min(started_s + times_s - ends_s))
-        if 0 <= lag_s <= _LONGEST_LAG_S:  # so the stamps follow the clock, and the clock follows the host's
-            return Pace(stated_hz, Habits(stamps_count=True, stamps_date=True, lag_s=lag_s))
+        if -PACE_ERROR * times_s[-1] <= lag_s <= _LONGEST_LAG_S:  # so the stamps follow the clock
+            return Pace(stated_hz, Habits(stamps_count=True, stamps_date=True, lag_s=max(0.0, lag_s)))
     rate_hz = stated_hz if _comes_at(arrivals, stated_hz) else _mean_rate_hz(arrivals)
     lags_s = times_s - np.cumsum(counts) / rate_hz
     clump_s = min(float(np.ptp(part)) for part in np.array_split(lags_s, _PARTS))

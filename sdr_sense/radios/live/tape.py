@@ -76,7 +76,8 @@ class Tape:
                 self._next = math.floor((self._started_s - margin_s) * self._rate_hz)
                 self._end += 1  # however soon it starts, a new stream does not continue the old
             samples = self._read(max(1, end - self._next))
-            if samples is None:
+            # Numbers that overtake the present show a radio that is faster than any crystal explains.
+            if samples is None or self._next + len(samples) > self._clock.now_s() * self._rate_hz:
                 self.stop()
                 continue
             first, self._next = self._next, self._next + len(samples)

@@ -10,12 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sdr_sense.errors import RadioFault
+from sdr_sense.radios.clock import Clock
 from sdr_sense.radios.live import soapy_library as soapy
 from sdr_sense.radios.live.soapy_clock import HardwareClock, keeps_time
 from sdr_sense.radios.live.soapy_quirks import Quirks
 from sdr_sense.radios.live.soapy_receiver import Receiver
 from sdr_sense.radios.live.soapy_stream import RxStream
 from sdr_sense.radios.live.soapy_timing import measure_pace
+from sdr_sense.radios.live.tape import Tape
 
 RATE_HZ, TRANSFER = 1e5, 400
 IN_FLIGHT = 4  # transfers
@@ -136,12 +138,32 @@ def test_a_silent_loss_in_a_counted_stream_becomes_a_gap_and_a_mere_delay_does_n
     assert any(receiver.read_on(TRANSFER) is None for _ in range(math.ceil(1.2 * RATE_HZ / TRANSFER))) == is_loss
 
 
-def test_a_stream_that_is_faster_than_a_crystal_explains_is_not_dated_by_counting_on():
-    receiver = receiver_of(Driver(rate_hz=1.005 * RATE_HZ))
-    assert any(receiver.read_on(TRANSFER) is None for _ in range(100))
+@pytest.mark.parametrize("ppm", [-5000, 5000])
+def test_stamps_prove_freshness_even_while_the_two_clocks_part_quickly(ppm):
+    driver = Driver("true", ppm, stall_s=0.03, period_s=0.1)
+    receiver = receiver_of(driver)
+    for _ in range(30):
+        time.sleep(0.07)
+        asked_s = time.monotonic()
+        receiver.catch_up()
+        assert driver.captured_s(receiver.read(10, asked_s)[0][0]) >= asked_s
 
 
-@pytest.mark.parametrize("step_s", [-0.002, 0.002, -100])
+def test_a_stream_that_is_faster_than_a_crystal_explains_is_not_numbered_into_the_future():
+    def read(_count):
+        time.sleep(TRANSFER / RATE_HZ / 1.005)
+        return np.ones(TRANSFER, np.complex64)
+
+    clock = Clock(0.1, paced=True)
+    clock.start()
+    tape = Tape(RATE_HZ, clock, lambda: time.monotonic(), read, lambda: None)
+    for seq in range(30):
+        clock.begin(seq)
+        tape.fill(round(clock.end_s * RATE_HZ))
+        assert tape.end_s <= clock.now_s()
+
+
+@pytest.mark.parametrize("step_s", [-0.003, 0.003, -100])
 def test_a_clock_that_somebody_sets_is_a_fault(step_s):
     driver = Driver("true")
     receiver = receiver_of(driver)

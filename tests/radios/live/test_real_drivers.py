@@ -74,7 +74,7 @@ def test_every_command_works_on_the_tutorials_band_with_the_gain_that_the_hardwa
         (
             "n210",
             [User(hz, 0, 25) for hz in (912.3e6, 913.9e6, 915.5e6, 916.7e6)],
-            {"hiccup": "15:53:2"},
+            {"hiccup": "15:53:2", "ppm": "5000"},
             ("--center", "915M", "--channels", 32, "--channel-width", "200k", "--sample-rate", "2.5M"),
         ),
     ],
