@@ -97,12 +97,12 @@ class Rhythms:
         loud_tests = [test for test, is_quiet in verdicts if not is_quiet and self.is_loud(test)]
         loud_alone = {test.channels[0] for test in loud_tests if len(test.channels) == 1}
         quiet = {channel for test, is_quiet in verdicts if is_quiet for channel in test.channels}
-        # A loud group is put down to its members, unless one of them was loud alone or is not accounted for.
-        blamed = [
-            test
-            for test in loud_tests
-            if len(test.channels) == 1 or (loud_alone.isdisjoint(test.channels) and quiet.issuperset(test.channels))
-        ]
+
+        def is_blamed(test: Heard) -> bool:
+            """A loud group is put down to its members, unless one of them was loud alone or is not accounted for."""
+            return len(test.channels) == 1 or (loud_alone.isdisjoint(test.channels) and quiet.issuperset(test.channels))
+
+        blamed = list(filter(is_blamed, loud_tests))
         loud = {channel for test in blamed for channel in test.channels}
         self._count_arrivals(blamed, quiet - loud, later, withheld)
         now_s = self._now_s = everything[-1].time_s if everything else self._now_s
@@ -111,7 +111,7 @@ class Rhythms:
             if is_quiet:
                 for channel in test.channels:
                     self._quiet_s[channel] += self._dwell_s
-            elif test in blamed:
+            elif self.is_loud(test) and is_blamed(test):
                 self._note_loud(test)
             elif loud_alone.isdisjoint(test.channels) and self.is_loud(test):
                 self.heard_s[[channel for channel in test.channels if channel not in quiet]] = test.time_s
