@@ -1,9 +1,11 @@
 """The watch and its holds, on generated air. Intervals last 40 ms."""
 
+import json
+
 import numpy as np
 import pytest
 from air import CENTERS_HZ, CHANNELS, RATE_HZ, granted, level, messages_of, times_s, user, with_noise
-from support import story
+from support import all_messages, story
 
 from sdr_sense import Withdrawal
 from sdr_sense.detectors.watch import Watch
@@ -63,6 +65,28 @@ def test_a_frame_that_divides_the_interval_is_held_though_no_test_meets_it(rng, 
     table = granted(messages_of(with_noise(rng, user(rng, len(on), 2, 15) * on), sensing={"watch": watch}), len(on))
     assert not table[2, time_s > (0.1 if watch else 1.5)].any()
     assert table[4:].mean() > (0.93 if watch else 0.85)
+
+
+@pytest.mark.parametrize(("gap_s", "is_held"), [(0.05, True), (0.14, True), (0.2, False)])
+def test_a_user_who_keeps_a_beat_is_held_across_gaps_of_up_to_150_ms(rng, gap_s, is_held):
+    time_s = times_s(2.0)
+    on = (time_s - 0.013) % (gap_s + 0.01) < 0.01
+    table = granted(messages_of(with_noise(rng, user(rng, len(on), 2, 15) * on)), len(on))
+    assert table[2, time_s > 1.0].any() != is_held
+
+
+def test_a_block_that_its_radio_flags_withdraws_everything(rng, tmp_path):
+    """The recording was tuned elsewhere for 2 ms, well after the test of interval 12."""
+    (1e-3 * with_noise(rng, np.zeros(COUNT))).astype(np.complex64).tofile(tmp_path / "air.sigmf-data")
+    tunings = (0, 1e9), (510_000, 2e9), (512_000, 1e9)
+    meta = {
+        "global": {"core:datatype": "cf32_le", "core:sample_rate": RATE_HZ},
+        "captures": [{"core:sample_start": first, "core:frequency": hz} for first, hz in tunings],
+    }
+    (tmp_path / "air.sigmf-meta").write_text(json.dumps(meta))
+    (withdrawal,) = withdrawals(all_messages(f"--radio=file:{tmp_path / 'air'}", "--channels", CHANNELS))
+    assert (withdrawal.seq, withdrawal.reason, withdrawal.channels) == (12, "retuned", list(range(CHANNELS)))
+    assert withdrawal.at_s <= 0.51
 
 
 @pytest.mark.parametrize("watch", [True, False])

@@ -6,8 +6,10 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from itertools import islice
 
 import jsonschema
+import msgspec
 import pytest
 import zmq
 from messages import decision, status, withdrawal
@@ -305,3 +307,18 @@ def test_a_flowgraph_gets_the_decision_again_without_the_withdrawn_channels():
     assert before[:14] == after[:14]  # the same seq
     assert all(was >= now for was, now in zip(before[-32:], after[-32:], strict=True))
     assert sum(before[-32:]) > sum(after[-32:])
+
+
+def test_a_withdrawal_is_sent_on_the_socket_as_the_sensor_made_it():
+    endpoint, made = free_endpoint(), []
+    options = "--front-end=filterbank", "--set=sim.traffic=packets", "--set=sim.idle_probability=0.2", "--seed=1"
+    with sensor_for(*options, "--publish", endpoint) as sensor, zmq.Context.instance().socket(zmq.SUB) as listener:
+        listener.linger = 0
+        listener.subscribe(b"withdraw")
+        listener.connect(endpoint)
+        messages = sensor.messages()
+        wait_for(lambda: made.append(next(messages)) or listener.poll(0), "a withdrawal on the socket")
+        topic, body = listener.recv_multipart()
+        made += islice(messages, 8)  # an interval is published whole before it is yielded
+    assert topic == b"withdraw"
+    assert json.loads(body) in [msgspec.to_builtins(message) for message in made]

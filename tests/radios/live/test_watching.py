@@ -1,7 +1,9 @@
 """The watch on the emulated radios."""
 
+import time
+
 import pytest
-from emulated import judged
+from emulated import judged, until
 from support import all_messages, free_endpoint, sensor_for, story
 
 from sdr_sense import Decision
@@ -52,6 +54,17 @@ def test_a_fault_in_mid_interval_withdraws_everything_and_passes(emulators, kind
         messages = sensor.messages()
         for _ in range(2):
             assert len(provoke(messages, lambda: emulator.fault(fault), lambda: None, reason)[-1].channels) == 8
+
+
+def test_a_watch_that_lags_withdraws_everything_though_no_sample_is_lost(pluto):
+    with sensor_for(*pluto.options(), "--watch") as sensor:
+        messages = sensor.messages()
+        decision = until(messages, lambda message: isinstance(message, Decision) and len(message.idle) == 8)[-1]
+        time.sleep(0.12)  # over half of the interval, and under half of what the Pluto queues
+        withdrawal = next(messages)
+        assert (withdrawal.seq, withdrawal.reason, withdrawal.channels) == (decision.seq, "gap", decision.idle)
+        until(messages, lambda message: isinstance(message, Decision) and message.idle)
+        assert sensor.counters["stream_gaps"] == 0
 
 
 @pytest.mark.parametrize("claims", [False, True])
