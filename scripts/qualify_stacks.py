@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/qualify_stacks.py [starts] [watch] [hopping] [mixer] [recovery] [--runs N]
 
-All parts together take about half an hour. Grants and withdrawals count from when they were sent.
+All parts together take up to an hour. Grants and withdrawals count from when they were sent.
 """
 
 import argparse

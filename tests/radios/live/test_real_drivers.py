@@ -159,7 +159,8 @@ def test_a_tx_gain_beyond_the_boards_is_refused_and_nothing_is_sent():
 
 
 def test_the_spike_at_a_usrps_lo_is_taken_out_though_the_lo_misses_the_tuning():
-    result = sound(rig("n210", dc="25"), "--band", "tv-us", "--stop", "482M", "--detect", "none", "--intervals", 3)
+    band = "--center", "473M", "--channels", 1, "--channel-width", "1.5M", "--set=sensing.narrowest_signal_hz=100k"
+    result = sound(rig("n210", dc="25"), *band, "--sample-rate", "2.5M", "--interval", "400ms", "--intervals", 3)
     assert result.granting or result.void == result.decisions
 
 
