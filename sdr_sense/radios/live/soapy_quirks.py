@@ -59,6 +59,7 @@ QUIRKS = {
         # Its default transfer lasts 55 ms or more, and every test would have to wait one out. Of these short ones,
         # enough wait in the kernel (asyncBuffs) and in the driver (buffers) to outlast a stall of 0.2 s.
         rx_options={"bufflen": "16384", "buffers": "128", "asyncBuffs": "64"},
+        nominal_share=0.78,  # 38 dB: a step lower, an antenna's noise hardly shows over that of the 8-bit converter
         whole_db=True,
         unlocked_words="PLL not locked",
     ),
