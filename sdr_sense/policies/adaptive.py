@@ -80,6 +80,8 @@ class Adaptive:
     def propose(self) -> Groups:
         if self._revisited:
             return []
+        if self._problem.horizon == 2:  # there is time for one test
+            return self._revisit() or self._look_ahead()
         return self._look_ahead() or self._revisit()
 
     def run(self, groups: Groups, measure: Energies) -> list[GroupTest]:
@@ -109,8 +111,8 @@ class Adaptive:
     def _revisit(self) -> Groups:
         self._revisited = True
         slots_left = int((self._problem.horizon - self.slots) / (1 + self._round_slots))
-        overdue = self._revisits.pick([np.flatnonzero(self._board.tries).tolist()], slots_left)
-        return [] if overdue is None else [[overdue]]
+        overdue = self._revisits.pick(np.flatnonzero(self._board.tries).tolist(), slots_left)
+        return [] if overdue is None or self._problem.horizon - self.slots < 2 else [[overdue]]
 
     def _make_room(self, tests: int, size: int) -> None:
         """Stored tests may be more, or larger, than any that this policy would propose."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from sdr_sense.stream.messages import GroupTest
 
 
 class Planned:
-    """Follows a planner, and adds a second look at a busy channel when one is due.
+    """Follows a planner, and adds a test of a channel whose turn has come.
 
     ``slot_mates`` are the sets of channels that a filter bank measures in one slot.
     """
@@ -43,9 +44,12 @@ class Planned:
         self._proposed = True
         plan = self._planner(self._problem, self._idle)
         self.slots = plan.slots
-        overdue = self._revisits.pick(plan.groups, self._problem.horizon - plan.slots)
-        groups = plan.groups
-        if overdue is not None:
+        groups, slots_left = plan.groups, self._problem.horizon - plan.slots
+        overdue = self._revisits.pick(chain(self._problem.excluded, *groups), slots_left)
+        if overdue is not None and slots_left < 2 and groups:  # it would leave no time, so it replaces the last test
+            last = self._mates.get(groups[-1][0], groups[-1])
+            groups, self.slots = [group for group in groups if group[0] not in last], self.slots - 1
+        if overdue is not None and self.slots + 2 <= self._problem.horizon:
             self.slots += 1
             groups = groups + [[channel] for channel in self._mates.get(overdue, [overdue])]
         excluded = set(self._problem.excluded)  # a window holds channels that are barred only for now

@@ -1,5 +1,6 @@
 """The policies beyond the paper's, and the bound on misses."""
 
+import math
 import re
 from concurrent.futures import ThreadPoolExecutor
 
@@ -164,3 +165,31 @@ def test_rewards_names_and_exclusions_reach_the_decisions(front_end, policy):
 def test_a_list_of_the_wrong_length_is_explained():
     with pytest.raises(InputError, match=r"sensing\.reward lists 2 values, but the band has 32"):
         sense("--set", "sensing.reward=[1,2]")
+
+
+@pytest.mark.parametrize("policy", ["greedy", "direct", "fast", "adaptive"])
+@pytest.mark.parametrize(("channels", "horizon"), [(6, 10), (20, 10), (3, 2), (4, 3)])
+def test_every_channel_gets_its_turn_within_the_stated_time(policy, channels, horizon):
+    rewards = np.r_[0.01, np.ones(channels - 1)]
+    terms = {"reward": rewards, "penalty": 5, "noise": 1, "min_signal": 30, "excluded": [1]}
+    controller = Controller(Problem(horizon=horizon, idle_prior=[0.8] * channels, **terms), policy)
+    limit = 64 + channels * math.ceil(50 / math.ceil(horizon / 2))
+    last_tested = np.zeros(channels)
+    for step in range(1, 2 * limit):
+        outcome = controller.step(lambda groups: [1 + 100 * (2 in group) for group in groups])
+        last_tested[[channel for test in outcome.tests for channel in test.channels]] = step
+        assert outcome.slots < horizon
+        assert step - np.delete(last_tested, 1).min() <= limit
+    assert last_tested[1] == 0
+
+
+def test_direct_soon_grants_the_channel_that_its_first_plan_had_no_room_for():
+    problem = Problem(horizon=10, idle_prior=[0.8] * 6, reward=1, penalty=5, noise=1, min_signal=30, max_group=3)
+    controller = Controller(problem, "direct")
+    outcomes = [controller.step(lambda groups: [len(g) + 100 * (2 in g) for g in groups]) for _ in range(2)]
+    assert outcomes[1].idle == [0, 1, 3, 4, 5]
+
+
+def test_a_window_that_is_worth_little_is_visited_too():
+    decisions = sense("--band=lorawan-us915", "--set=sim.idle_probability=1", "--seed=1", "--intervals=30")
+    assert {channel for decision in decisions for channel in decision.idle} == set(range(len(decisions[0].states)))
