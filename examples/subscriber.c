@@ -3,7 +3,7 @@
  *     cc examples/subscriber.c -o subscriber -lzmq -ljansson
  *     ./subscriber [ENDPOINT [DECISIONS]]
  *
- * It fails closed: a grant ends at its expiry, on a withdrawal, when the sensor is no longer running, and on any
+ * It fails closed: a grant ends at its expiry unless it is renewed, on a withdrawal, when the sensor is no longer running, and on any
  * message that cannot be understood. docs/stream.md describes the messages. It has no CURVE, so keep it on loopback.
  */
 #define _POSIX_C_SOURCE 200809L
@@ -25,13 +25,19 @@ static const int64_t MAX_MESSAGE_BYTES = 4 << 20;
 static const double CLOCK_SLACK_S = 1e-3; /* by which an expiry may lie more than an interval ahead */
 static const double LONGEST_INTERVAL_S = 86400;
 
-/* What the newest decision still allows. */
+/* The end of one channel's grant. Both are 0 if it has none. */
+struct expiry {
+    int64_t unix_ns;
+    int64_t monotonic_ns; /* the same moment, by a clock that cannot be set back */
+};
+
+/* What the sensor's messages still allow. */
 struct grant {
     char run_id[MAX_RUN_ID];
-    json_int_t seq;
-    int64_t expires_unix_ns;
-    int64_t ends_monotonic_ns; /* the same moment, by a clock that cannot be set back */
-    bool idle[MAX_CHANNELS];
+    json_int_t seq; /* of the newest decision */
+    bool is_trusted;
+    int channels;
+    struct expiry expiry[MAX_CHANNELS];
     double center_hz[MAX_CHANNELS];
 };
 
@@ -42,22 +48,50 @@ static int64_t now_ns(clockid_t clock)
     return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
 }
 
-static int64_t time_left_ns(const struct grant *grant)
+static int64_t time_left_ns(const struct grant *grant, int channel)
 {
-    int64_t by_wall_ns = grant->expires_unix_ns - now_ns(CLOCK_REALTIME);
-    int64_t by_monotonic_ns = grant->ends_monotonic_ns - now_ns(CLOCK_MONOTONIC);
+    int64_t by_wall_ns = grant->expiry[channel].unix_ns - now_ns(CLOCK_REALTIME);
+    int64_t by_monotonic_ns = grant->expiry[channel].monotonic_ns - now_ns(CLOCK_MONOTONIC);
     return by_wall_ns < by_monotonic_ns ? by_wall_ns : by_monotonic_ns;
 }
 
 /* Ask this just before each transmission. */
 static bool may_use(const struct grant *grant, int channel)
 {
-    return grant->idle[channel] && time_left_ns(grant) > 0;
+    return grant->expiry[channel].unix_ns > 0 && time_left_ns(grant, channel) > 0;
 }
 
+/* Until the next good decision. */
 static void give_up(struct grant *grant)
 {
-    memset(grant->idle, 0, sizeof grant->idle);
+    grant->is_trusted = false;
+    memset(grant->expiry, 0, sizeof grant->expiry);
+}
+
+/* False if the expiry lies further ahead than the message lasts, so that the two clocks disagree. */
+static bool find_expiry(json_int_t expires_unix_ns, double length_s, struct expiry *expiry)
+{
+    if (expires_unix_ns < 0 || length_s > LONGEST_INTERVAL_S)
+        return false;
+    int64_t left_ns = expires_unix_ns - now_ns(CLOCK_REALTIME);
+    if (left_ns / 1e9 > length_s + CLOCK_SLACK_S)
+        return false;
+    *expiry = (struct expiry){expires_unix_ns, now_ns(CLOCK_MONOTONIC) + left_ns};
+    return true;
+}
+
+/* After a decision with one of these flags, no grant counts either. */
+static bool is_void(const json_t *flags)
+{
+    static const char *const voiding[] = {"fault",   "late",   "overflow", "short_read", "underflow",
+                                          "invalid", "silent", "dropout",  "retuned",    "warming_up"};
+    for (size_t i = 0; i < json_array_size(flags); i++) {
+        const char *flag = json_string_value(json_array_get(flags, i));
+        for (size_t k = 0; flag && k < sizeof voiding / sizeof *voiding; k++)
+            if (strcmp(flag, voiding[k]) == 0)
+                return true;
+    }
+    return false;
 }
 
 /* -1 if it is no channel's number. */
@@ -92,29 +126,52 @@ static bool take_decision(struct grant *grant, json_t *decision)
                     "seq", &seq, "expires_unix_ns", &expires_unix_ns, "start_s", &start_s, "end_s", &end_s,
                     "states", &states, "idle", &idle))
         return false;
-    if (strlen(run_id) >= MAX_RUN_ID || expires_unix_ns < 0)
+    if (strlen(run_id) >= MAX_RUN_ID || strlen(states) > MAX_CHANNELS)
         return false;
     if (strcmp(run_id, grant->run_id) == 0 && seq <= grant->seq)
         return false; /* an old decision must not undo a withdrawal */
     strcpy(grant->run_id, run_id);
     grant->seq = seq;
 
-    double interval_s = end_s - start_s;
-    int64_t left_ns = expires_unix_ns - now_ns(CLOCK_REALTIME);
-    if (interval_s > LONGEST_INTERVAL_S || left_ns / 1e9 > interval_s + CLOCK_SLACK_S)
-        return false; /* the two clocks disagree */
-    grant->expires_unix_ns = expires_unix_ns;
-    grant->ends_monotonic_ns = now_ns(CLOCK_MONOTONIC) + left_ns;
+    struct expiry expiry;
+    if (!find_expiry(expires_unix_ns, end_s - start_s, &expiry) || is_void(json_object_get(decision, "flags")))
+        return false;
 
-    give_up(grant);
-    int channels = (int)strlen(states);
-    for (size_t i = 0; i < json_array_size(idle); i++) {
-        int channel = channel_of(json_array_get(idle, i));
-        if (channel < 0 || channel >= channels || states[channel] != 'I')
-            return false;
+    give_up(grant); /* a decision starts afresh: the sensor grants again whatever else may be used */
+    grant->channels = (int)strlen(states);
+    for (int channel = 0; channel < grant->channels; channel++)
         if (!find_center_hz(decision, version, channel, &grant->center_hz[channel]))
             return false;
-        grant->idle[channel] = true;
+    for (size_t i = 0; i < json_array_size(idle); i++) {
+        int channel = channel_of(json_array_get(idle, i));
+        if (channel < 0 || channel >= grant->channels || states[channel] != 'I')
+            return false;
+        grant->expiry[channel] = expiry;
+    }
+    grant->is_trusted = true;
+    return true;
+}
+
+static bool take_grant(struct grant *grant, json_t *message)
+{
+    int version;
+    const char *run_id;
+    json_int_t seq, expires_unix_ns;
+    double at_s, until_s;
+    json_t *channels;
+    struct expiry expiry;
+    if (json_unpack(message, "{s:i, s:s, s:I, s:I, s:F, s:F, s:o}", "version", &version, "run_id", &run_id, "seq", &seq,
+                    "expires_unix_ns", &expires_unix_ns, "at_s", &at_s, "until_s", &until_s, "channels", &channels))
+        return false;
+    if (!grant->is_trusted || version != 1 || strcmp(run_id, grant->run_id) != 0 || seq > grant->seq)
+        return false; /* it follows a decision that never came, or one that was no good */
+    if (!json_is_array(channels) || !find_expiry(expires_unix_ns, until_s - at_s, &expiry))
+        return false;
+    for (size_t i = 0; seq == grant->seq && i < json_array_size(channels); i++) {
+        int channel = channel_of(json_array_get(channels, i));
+        if (channel < 0 || channel >= grant->channels)
+            return false;
+        grant->expiry[channel] = expiry;
     }
     return true;
 }
@@ -132,7 +189,7 @@ static bool take_withdrawal(struct grant *grant, json_t *withdrawal)
         int channel = channel_of(json_array_get(channels, i));
         if (channel < 0)
             return false;
-        grant->idle[channel] = false;
+        grant->expiry[channel] = (struct expiry){0, 0};
     }
     return true;
 }
@@ -178,6 +235,8 @@ static long catch_up(void *socket, struct grant *grant)
         if (strcmp(topic, "decision") == 0 || strcmp(topic, "plan-decision") == 0) {
             stands = take_decision(grant, body);
             decisions++;
+        } else if (strcmp(topic, "grant") == 0) {
+            stands = take_grant(grant, body);
         } else if (strcmp(topic, "withdraw") == 0) {
             stands = take_withdrawal(grant, body);
         } else if (strcmp(topic, "status") == 0) {
@@ -189,15 +248,18 @@ static long catch_up(void *socket, struct grant *grant)
     }
 }
 
-/* A real MAC would start and stop its transmissions here. Returns whether any channel is in use. */
-static bool show_changes(const struct grant *grant)
+/* A real MAC would start and stop its transmissions here. Returns the time until the first of them expires, or -1. */
+static int64_t show_changes(const struct grant *grant)
 {
     static double shown_hz[MAX_CHANNELS];
     static int shown = -1; /* nothing has been printed yet */
     bool has_changed = false;
     int usable = 0;
+    int64_t soonest_ns = INT64_MAX;
     for (int channel = 0; channel < MAX_CHANNELS; channel++) {
         if (may_use(grant, channel)) {
+            int64_t left_ns = time_left_ns(grant, channel);
+            soonest_ns = left_ns < soonest_ns ? left_ns : soonest_ns;
             has_changed |= shown_hz[usable] != grant->center_hz[channel];
             shown_hz[usable++] = grant->center_hz[channel];
         }
@@ -210,12 +272,12 @@ static bool show_changes(const struct grant *grant)
         fflush(stdout);
     }
     shown = usable;
-    return usable > 0;
+    return !usable ? -1 : soonest_ns > 0 ? soonest_ns : 0;
 }
 
 int main(int argc, char **argv)
 {
-    static const char *const topics[] = {"decision", "plan-decision", "withdraw", "status"};
+    static const char *const topics[] = {"decision", "plan-decision", "withdraw", "status", "grant"};
     static struct grant grant;
     const char *endpoint = argc > 1 ? argv[1] : "tcp://127.0.0.1:5556";
     long wanted = argc > 2 ? atol(argv[2]) : -1;
@@ -232,14 +294,13 @@ int main(int argc, char **argv)
         return 2;
     }
 
-    bool is_using = false;
+    int64_t left_ns = -1;
     for (long decisions = 0; wanted < 0 || decisions < wanted;) {
         /* Wake for a message, or for the expiry. The last millisecond is polled, so that it is never overslept. */
-        int64_t left_ns = time_left_ns(&grant);
-        long timeout_ms = !is_using ? -1 : left_ns > 0 ? (long)(left_ns / NS_PER_MS) : 0;
+        long timeout_ms = left_ns < 0 ? -1 : (long)(left_ns / NS_PER_MS);
         zmq_poll(&(zmq_pollitem_t){.socket = socket, .events = ZMQ_POLLIN}, 1, timeout_ms);
         decisions += catch_up(socket, &grant);
-        is_using = show_changes(&grant);
+        left_ns = show_changes(&grant);
     }
     zmq_close(socket);
     zmq_ctx_term(context);

@@ -28,6 +28,12 @@ def status(state, **fields):
     return {"version": 1, "sensor_id": "s", "run_id": "a", "unix_ns": 0, "state": state, **fields}
 
 
+def grant(seq, channels, left_s=100, **fields):
+    head = {"version": 1, "sensor_id": "s", "run_id": "a", "seq": seq}
+    times = {"at_s": 3, "until_s": 120, "unix_ns": 0, "expires_unix_ns": time.time_ns() + int(left_s * 1e9)}
+    return {**head, "channels": channels, **times, **fields}
+
+
 def withdrawal(seq, channels, **fields):
     head = {"version": 1, "sensor_id": "s", "run_id": "a", "seq": seq}
     return {**head, "channels": channels, "at_s": 2, "unix_ns": 0, "reason": "signal", **fields}

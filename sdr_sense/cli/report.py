@@ -15,7 +15,7 @@ from sdr_sense.report.log import read_log
 from sdr_sense.report.plot import plot_occupancy
 from sdr_sense.report.table import occupancy_records
 from sdr_sense.settings.units import format_count, parse_quantity
-from sdr_sense.stream.messages import Withdrawal
+from sdr_sense.stream.messages import Decision, Withdrawal
 from sdr_sense.stream.occupancy import Grid, Occupancy
 
 _MAX_BANDS = 256
@@ -54,8 +54,9 @@ def _report_log(args: argparse.Namespace) -> None:
         for grid, message in read_log(args.log):
             if isinstance(message, Withdrawal):
                 bands[grid].withdraw(message)
+            if not isinstance(message, Decision):
                 if annotations:
-                    annotations.withdraw(message)
+                    annotations.amend(message)
                 continue
             if grid not in bands:
                 if len(bands) == _MAX_BANDS:

@@ -5,7 +5,8 @@ import numpy as np
 from sdr_sense.engine.loop import Engine
 from sdr_sense.jit import Bools
 from sdr_sense.settings.units import format_count
-from sdr_sense.stream.messages import Decision, Message, Withdrawal
+from sdr_sense.stream.messages import Decision, Message
+from sdr_sense.stream.spans import Span, Spans
 
 
 class Airtime:
@@ -14,29 +15,24 @@ class Airtime:
     def __init__(self) -> None:
         self.busy = self.quiet = self.harmed = self.offered = 0.0
 
-    def add(self, decision: Decision, on_air: Bools) -> None:
+    def add(self, decision: Decision, on_air: Bools, spans: list[Span]) -> None:
         """``on_air`` has a row for each channel, and a column for each equal part of the interval."""
         self.busy += float(on_air.mean(axis=1).sum())
         self.quiet += float((~on_air).mean(axis=1).sum())
-        self._grant(decision, on_air[decision.idle], decision.sensed_s, 1)
-
-    def withdraw(self, withdrawal: Withdrawal, decision: Decision, on_air: Bools) -> None:
-        self._grant(decision, on_air[withdrawal.channels], max(withdrawal.at_s, decision.sensed_s), -1)
-
-    def _grant(self, decision: Decision, on_air: Bools, from_s: float, sign: int) -> None:
-        """From some time to the interval's end."""
-        parts = on_air.shape[1]
-        first_part = parts * (from_s - decision.start_s) / (decision.end_s - decision.start_s)
-        shares = np.clip(np.arange(1, parts + 1) - first_part, 0, 1) / parts
-        self.harmed += sign * float((on_air * shares).sum())
-        self.offered += sign * float((~on_air * shares).sum())
+        edges_s = np.linspace(decision.start_s, decision.end_s, on_air.shape[1] + 1)
+        for span in spans:
+            shares = np.diff(np.clip(edges_s, span.start_s, span.end_s)) / (decision.end_s - decision.start_s)
+            granted = on_air[list(span.channels)]
+            self.harmed += float((granted * shares).sum())
+            self.offered += float((~granted * shares).sum())
 
 
 class Summary:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self.airtime = Airtime()
+        self._airtime, self._spans = Airtime(), Spans()
         self._truth: tuple[Decision, Bools] | None = None
+        """Of the latest interval, which is not counted yet."""
         self._acted = self._hits = 0
         self._late_at_first = 0
         """A pipe's decisions are late until its samples can be dated, however fast the sensor is."""
@@ -46,14 +42,27 @@ class Summary:
         if isinstance(message, Decision) and not self._was_in_time:
             self._was_in_time = "late" not in message.flags
             self._late_at_first += not self._was_in_time
-        if isinstance(message, Withdrawal):
-            if self._truth is not None:
-                self.airtime.withdraw(message, *self._truth)
-        elif (on_air := self._engine.source.radio.truly_on_air(message.seq)) is not None:
+        if (
+            isinstance(message, Decision)
+            and (on_air := self._engine.source.radio.truly_on_air(message.seq)) is not None
+        ):
+            self._count_latest()
             self._truth = message, on_air
-            self.airtime.add(message, on_air)
             self._acted += len(message.act or ())
             self._hits += int(np.count_nonzero(on_air[message.act or []].any(axis=1)))
+        if self._truth is not None:
+            self._spans.take(message)
+
+    @property
+    def airtime(self) -> Airtime:
+        """Ask once the run is over."""
+        self._count_latest()
+        return self._airtime
+
+    def _count_latest(self) -> None:
+        truth, self._truth = self._truth, None
+        if truth is not None:
+            self._airtime.add(*truth, self._spans.pop_before(truth[0].end_s))
 
     def text(self) -> str:
         """A few lines for a person."""
@@ -68,7 +77,7 @@ class Summary:
         if flagged:
             counts = ", ".join(f"{flag} {count}" for flag, count in sorted(flagged.items()))
             lines.append(f"Flags and events: {counts}.")
-        if self._truth is not None:
+        if airtime.busy or airtime.quiet:
             lines.append(
                 f"Against the simulator's truth (seed {source.settings.run.seed}), grants covered "
                 f"{_share(airtime.harmed, airtime.busy)} of the users' airtime (harm), "
@@ -83,4 +92,4 @@ class Summary:
 
 
 def _share(part: float, whole: float) -> str:
-    return f"{abs(part) / whole:.1%}" if whole else "none"  # rounding can leave a part just under zero
+    return f"{part / whole:.1%}" if whole else "none"

@@ -6,7 +6,7 @@ import msgspec
 
 from sdr_sense.dashboard.monitor import Monitor
 from sdr_sense.stream.diagnosis import ExplainingSubscriber
-from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, SPECTRUM_TOPIC, Spectrum
+from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, SPECTRUM_TOPIC, Grant, Message, Spectrum, Status
 
 _POLL_S = 0.1
 
@@ -25,12 +25,15 @@ class Feed(ExplainingSubscriber):
         super()._subscribe()
         self._socket.subscribe(SPECTRUM_TOPIC)
 
-    def _take(self, frames: list[bytes]) -> None:
+    def _take(self, frames: list[bytes]) -> Message | Status | None:
         if len(frames) == 2 and frames[0] == SPECTRUM_TOPIC and len(frames[1]) <= MAX_MESSAGE_BYTES:
             self._shown.add_spectrum(msgspec.json.decode(frames[1], type=Spectrum))
-            return
-        super()._take(frames)
+            return None
+        message = super()._take(frames)
         while self._waiting:
             self._shown.update(self._waiting.popleft(), self.status, self.health)
         while self._withdrawals:
             self._shown.withdraw(self._withdrawals.popleft())
+        if isinstance(message, Grant) and self._trust.is_trusted:
+            self._shown.grant(message)
+        return message

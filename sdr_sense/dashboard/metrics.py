@@ -31,6 +31,7 @@ class Metrics(Collector):
         for name, meaning, count in (
             ("decisions", "Decisions received.", view.health.received),
             ("missed_decisions", "Intervals whose decisions never came.", view.health.missed),
+            ("grants", "Grants and renewals received.", view.health.grants),
             ("withdrawals", "Withdrawals received.", view.health.withdrawals),
             ("restarts", "Restarts of the sensor.", view.health.restarts),
             ("malformed_messages", "Messages that could not be used.", view.health.malformed),

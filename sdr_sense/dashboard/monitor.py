@@ -8,10 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 
-from sdr_sense.dashboard.waterfall import FRAMES, STEP_DB, Frame, Waterfall
+from sdr_sense.dashboard.waterfall import FRAMES, STEP_DB, Frame, Waterfall, marked
 from sdr_sense.settings.schema import MAX_CHANNELS
 from sdr_sense.stream.messages import (
     Decision,
+    Grant,
     GroupTest,
     Sensitivity,
     SensorReport,
@@ -106,8 +107,15 @@ class Monitor:
             self._occupancy.withdraw(withdrawal)
             if withdrawal.seq == decision.seq:
                 self._waterfall.withdraw(withdrawal)
-                taken = set(withdrawal.channels)
-                self._rows[-1] = "".join(UNKNOWN if i in taken else old for i, old in enumerate(self._rows[-1]))
+                self._rows[-1] = marked(self._rows[-1], withdrawal.channels, UNKNOWN)
+
+    def grant(self, grant: Grant) -> None:
+        """Its channels become idle in the newest row."""
+        with self._lock:
+            decision = self._decision
+            if decision and self._waterfall and (grant.run_id, grant.seq) == (decision.run_id, decision.seq):
+                self._waterfall.grant(grant)
+                self._rows[-1] = marked(self._rows[-1], grant.channels, IDLE)
 
     def add_spectrum(self, spectrum: Spectrum) -> None:
         """Raises ValueError if it makes no sense."""

@@ -2,12 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from msgspec import Struct
 
-from sdr_sense.stream.messages import VOIDING_FLAGS, Decision, Spectrum, Trace, Withdrawal
+from sdr_sense.stream.messages import VOIDING_FLAGS, Decision, Grant, Spectrum, Trace, Withdrawal
 from sdr_sense.stream.occupancy import IDLE, UNKNOWN, Grid
 
 FRAMES = 1000
@@ -28,10 +28,11 @@ _VETO_CODES = {
     "sensor_missing": "M",
     "recheck": "R",
     "quiet_period": "Q",
+    "unheard": "U",
 }
-_WITHDRAWAL_CODES = {"signal": "W", "sensor_missing": "m"}
-_SAMPLES_LOST, _BAD_SAMPLES, _OTHER_VETO = "w", "X", "V"
-_NOTABLE = "WwmBADTHGXFLMRVQ?I"
+_WITHDRAWAL_CODES = _VETO_CODES | {"signal": "W", "sensor_missing": "m", "masked": "k", "untested": UNKNOWN}
+_SAMPLES_LOST, _BAD_SAMPLES, _OTHER_VETO, _GRANTED_AGAIN = "w", "X", "V", "i"
+_NOTABLE = "WwmkBADTHGXFLMRUVQ?iI"
 """The codes, from the one that a frame shows first."""
 
 
@@ -53,6 +54,12 @@ class Frame(Struct):
     """For each channel, the code of the most notable thing that happened to it."""
     granted: str
     """For each channel, a digit: the ninths of the frame's decisions that granted it and were not withdrawn."""
+
+
+def marked(codes: str, channels: Iterable[int], code: str) -> str:
+    """One code for each channel, with another for some."""
+    changed = set(channels)
+    return "".join(code if channel in changed else old for channel, old in enumerate(codes))
 
 
 def reasons_of(decision: Decision, verdicts: str) -> str:
@@ -97,11 +104,15 @@ class Waterfall:
 
     def withdraw(self, withdrawal: Withdrawal) -> None:
         """Of the newest decision."""
-        taken, code = set(withdrawal.channels), _WITHDRAWAL_CODES.get(withdrawal.reason, _SAMPLES_LOST)
-        self.reasons = "".join(code if channel in taken else old for channel, old in enumerate(self.reasons))
-        if self._rows:
-            self._rows.pop()
-        self._rows.append(self.reasons)
+        code = _WITHDRAWAL_CODES.get(withdrawal.reason, _SAMPLES_LOST)
+        row = self._rows.pop() if self._rows else self.reasons
+        self._rows.append(marked(row, withdrawal.channels, code))
+        self.reasons = marked(self.reasons, withdrawal.channels, code)
+
+    def grant(self, grant: Grant) -> None:
+        """After the newest decision. The frame keeps what had happened to its channels before."""
+        again = [channel for channel in grant.channels if self.reasons[channel : channel + 1] != IDLE]
+        self.reasons = marked(self.reasons, again, _GRANTED_AGAIN)
 
     def add_spectrum(self, spectrum: Spectrum, now_s: float) -> None:
         """Raises ValueError if it makes no sense."""

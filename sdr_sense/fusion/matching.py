@@ -34,7 +34,11 @@ def members(bits: int) -> list[int]:
 
 def bits_of(channels: Iterable[int], count: int) -> int:
     """The set of those that are below ``count``."""
-    return sum(1 << channel for channel in set(channels) if channel < count)
+    digits = bytearray(b"0" * (count + 1))
+    for channel in channels:
+        if channel < count:
+            digits[count - channel] = ord("1")
+    return int(digits, 2)
 
 
 def bits_in_state(states: str, state: str) -> int:

@@ -2,6 +2,8 @@
 
 import time
 from collections import deque
+from itertools import groupby
+from operator import attrgetter
 
 import msgspec
 
@@ -10,7 +12,9 @@ from sdr_sense.fusion.suspicion import Suspicion
 from sdr_sense.stream.messages import (
     NOT_LIVE_FLAGS,
     Decision,
+    Grant,
     MemberState,
+    Message,
     SensorReport,
     Status,
     Withdrawal,
@@ -49,19 +53,23 @@ class Member:
         self.refused = self.busy = 0
         """The fused channels that it does not call idle, and those that it calls busy."""
         self.busy_until_ns = 0
+        self.steps: list[tuple[int, int]] = []
+        """With its grants counted too: each time at which one ends, in order, with what it refuses until then."""
         self.suspected = self.suspected_until_ns = 0
         """The fused channels that it forbids even while it is not trusted, and until when."""
         self._suspicion = Suspicion(0)
         self._heard_ns: int | None = None
         self._offsets_ns: deque[int] = deque(maxlen=_OFFSETS)
 
-    def take(self, frames: list[bytes]) -> Decision | Withdrawal | Status | None:
+    def take(self, frames: list[bytes]) -> Message | Status | None:
         """Returns the message, or None if it could not be understood. Call ``refresh`` afterwards."""
         self._heard_ns = time.monotonic_ns()
         try:
             message = parse_frames(frames, self._reads_tests)
             if isinstance(message, Decision):
                 self._take_decision(message)
+            elif isinstance(message, Grant):
+                self._trust.take_grant(message)
             elif isinstance(message, Withdrawal):
                 self._trust.take_withdrawal(message)
                 self._suspicion.take_withdrawal(message)
@@ -96,6 +104,18 @@ class Member:
             self.awaited_until_ns = self.good_until_ns + patience_ns
         else:
             self.good_until_ns = self.expires_unix_ns = self.awaited_until_ns = 0
+        self.steps = self._steps(match, now_ns, unix_ns) if self._trust.grants and self.good_until_ns else []
+
+    def refused_at(self, time_ns: int, with_grants: bool) -> int | None:
+        """The fused channels that it does not offer at a time. None if it has no word for then."""
+        if with_grants and self.steps:
+            return next((refused for until_ns, refused in self.steps if time_ns < until_ns), None)
+        return self.refused if time_ns < self.good_until_ns else None
+
+    @property
+    def last_until_ns(self) -> int:
+        """The end of its longest grant of either kind."""
+        return self.steps[-1][0] if self.steps else self.good_until_ns
 
     @property
     def identity(self) -> tuple[str, str] | None:
@@ -113,6 +133,17 @@ class Member:
             clock_offset_s=round(max(self._offsets_ns) / 1e9, 6) if self._offsets_ns else None,
             fault=status.fault[:500] if status and status.fault else None,
         )
+
+    def _steps(self, match: Match, now_ns: int, unix_ns: int) -> list[tuple[int, int]]:
+        steps, offered = [], 0
+        leases = sorted(self._trust.leases(), key=attrgetter("until_s"), reverse=True)
+        for _, together in groupby(leases, attrgetter("until_s")):  # their wall-clock times differ by microseconds
+            ends_ns: list[int] = []
+            for lease in together:
+                offered |= bits_of(lease.channels, match.channels)
+                ends_ns += now_ns + lease.expires_unix_ns - self._margin_ns - unix_ns, lease.lives_until_ns
+            steps.append((min(ends_ns), match.affected(((1 << match.channels) - 1) & ~offered)))
+        return steps[::-1]
 
     def _take_decision(self, decision: Decision) -> None:
         grid = Grid.of(decision)

@@ -8,8 +8,7 @@ from sdr_sense.fusion.member import Member
 
 class Offer(NamedTuple):
     channels: int
-    last: Member | None
-    """Of the sensors that it rests on, the one whose decision ends first."""
+    resting_on: list[Member]
 
 
 class Vote:
@@ -26,25 +25,24 @@ class Vote:
         self._needing = [more & ~most for more, most in zip(hearers, [*hearers[1:], 0], strict=False)]
         """Entry k has the channels that need k + 1 sensors."""
 
-    def offer(self, time_ns: int) -> Offer:
-        """What holds at this time, by the monotonic clock."""
+    def offer(self, time_ns: int, with_grants: bool = False) -> Offer:
+        """What holds at this time, by the monotonic clock: by the sensors' decisions, or by their grants too."""
         offered, present = self._everything, []
         for member in self._members:
-            if member.match is not None and time_ns < member.good_until_ns:
-                offered &= ~member.refused
+            if member.match is not None and (refused := member.refused_at(time_ns, with_grants)) is not None:
+                offered &= ~refused
                 present.append((member, member.match))
             elif self._quorum is None or time_ns < member.awaited_until_ns:
                 offered &= ~(self._everything if member.match is None else member.match.touched)
             elif time_ns < member.suspected_until_ns:
                 offered &= ~member.suspected
             if not offered:
-                return Offer(0, None)
+                return Offer(0, [])
         if self._quorum is not None:
             distinct = {member.identity: match.whole for member, match in present}
             hearers = _at_least(list(distinct.values()), self._quorum)
             offered &= sum(needing & enough for needing, enough in zip(self._needing, hearers, strict=True))
-        resting_on = (member for member, match in present if match.touched & offered)
-        return Offer(offered, min(resting_on, key=lambda member: member.good_until_ns, default=None))
+        return Offer(offered, [member for member, match in present if match.touched & offered])
 
 
 def _at_least(sets: Sequence[int], most: int) -> list[int]:

@@ -18,6 +18,7 @@ from sdr_sense.model.activity import Activity
 from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.spool import Spool
 from sdr_sense.stream.messages import Decision, Message
+from sdr_sense.stream.spans import Spans
 
 PERIOD_S = 60.0
 _SHORT_RUN_PERIODS = 200  # a run with a known end gets about so many, if its intervals allow
@@ -58,7 +59,7 @@ class HistoryWriter:
         """The number of the period last written, and its row."""
         self._open: _Period | None = None
         self._decision: Decision | None = None
-        self._granted_s = np.zeros(plan.channels)
+        self._spans = Spans()
         self._saved_s = time.monotonic()
         self._period_s, self._zero_unix_s = PERIOD_S, 0.0
 
@@ -68,14 +69,15 @@ class HistoryWriter:
     def put(self, message: Message) -> None:
         if isinstance(message, Decision):
             self._decision = message
-            self._granted_s[message.idle] = max(0.0, message.end_s - message.sensed_s)
-        elif self._decision is not None:
-            self._granted_s[message.channels] = max(0.0, message.at_s - self._decision.sensed_s)
+        self._spans.take(message)
 
     def end_interval(self, activity: Activity) -> None:
         """Of the latest decision. An interval belongs to the period that it starts in. Raises RunError."""
         assert self._decision is not None
         start_s, end_s = self._decision.start_s, self._decision.end_s
+        granted_s = np.zeros(self._channels)
+        for span in self._spans.pop_before(end_s):
+            granted_s[list(span.channels)] += span.end_s - span.start_s
         number = math.floor(start_s / self._period_s + 1e-9)
         start_unix_s = self._zero_unix_s + start_s
         if self._open is not None and self._open.number != number:
@@ -87,13 +89,12 @@ class HistoryWriter:
             self._save(last._replace(length_s=last_end_unix_s - last.start_unix_s))
             self._open = None
             start_unix_s = max(last_end_unix_s, self._zero_unix_s + number * self._period_s)
-        period = self._open or _Period(number, start_unix_s, 0.0, Activity.none(self._channels), self._granted_s * 0)
+        period = self._open or _Period(number, start_unix_s, 0.0, Activity.none(self._channels), granted_s * 0)
         self._open = period._replace(
             length_s=self._zero_unix_s + end_s - period.start_unix_s,
             activity=period.activity.joined(activity),
-            granted_s=period.granted_s + self._granted_s,
+            granted_s=period.granted_s + granted_s,
         )
-        self._granted_s[:] = 0
         if time.monotonic() > self._saved_s + _SAVE_S:
             self._save(self._open)
 

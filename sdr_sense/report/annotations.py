@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sdr_sense.errors import InputError
-from sdr_sense.stream.messages import Decision, Withdrawal
+from sdr_sense.stream.messages import Decision, Grant, Withdrawal
 from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, Grid
 
 MAX_ANNOTATIONS = 200_000
@@ -51,15 +51,18 @@ class Annotations:
         if len(self._stretches) > MAX_ANNOTATIONS:
             raise InputError(f"the log makes more than the limit of {MAX_ANNOTATIONS:,} annotations; give a part of it")
 
-    def withdraw(self, withdrawal: Withdrawal) -> None:
-        """End idle stretches of the latest decision early."""
-        for channel in withdrawal.channels:
-            idle = self._open.get(channel)
-            if idle is not None and idle.verdict == IDLE:
-                at_s = min(max(withdrawal.at_s, idle.start_s), idle.end_s)
-                self._open[channel] = _Stretch(channel, _WITHDRAWN, at_s, idle.end_s)
+    def amend(self, message: Grant | Withdrawal) -> None:
+        """Change verdicts for the rest of the latest interval. The next decision labels the next from its start."""
+        verdict = IDLE if isinstance(message, Grant) else _WITHDRAWN
+        for channel in message.channels if message.at_s < self.end_s else ():
+            old = self._open.get(channel)
+            is_idle = old is not None and old.verdict == IDLE
+            if channel < self.grid.channels and is_idle != (verdict == IDLE):
+                at_s = message.at_s if old is None else max(message.at_s, old.start_s)
+                self._open[channel] = _Stretch(channel, verdict, at_s, self.end_s)
                 self._stretches.append(self._open[channel])
-                idle.end_s = at_s
+                if old is not None:
+                    old.end_s = at_s
 
     def as_sigmf(
         self, sample_rate_hz: float, offset: int, recorded_hz: Callable[[float], float]

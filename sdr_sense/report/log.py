@@ -4,16 +4,18 @@ import codecs
 import io
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 
 from sdr_sense.errors import InputError
 from sdr_sense.files import encoding_of
-from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, Decision, Message, Withdrawal, parse_decision
+from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, Decision, Grant, Message, Withdrawal, parse_decision
 from sdr_sense.stream.occupancy import Grid
 
 MAX_LINE_CHARACTERS = MAX_MESSAGE_BYTES
+_KINDS: dict[str, type[Message]] = {"withdraw": Withdrawal, "grant": Grant}
 _log = logging.getLogger(__name__)
 
 # Text is decoded in blocks. JSON allows NUL nowhere, so this defers a decoding error to the line that has it.
@@ -26,7 +28,7 @@ class _Event(msgspec.Struct):
 
 
 def read_log(path: Path) -> Iterator[tuple[Grid, Message]]:
-    """Yield each decision, and each withdrawal that follows the decision it amends, with its grid.
+    """Yield each decision, and each grant and withdrawal that follows its decision, with its grid.
 
     The path ``-`` is stdin.
     """
@@ -47,9 +49,9 @@ def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message]]:
         body = line.strip("\ufeff\x1a \t\n")  # logs that were joined have a mark at each seam
         if not body:
             continue
-        kind = "withdrawal" if _is_withdrawal(body) else "decision"
+        kind = _kind_of(body)
         try:
-            message = parse_decision(body) if kind == "decision" else msgspec.json.decode(body, type=Withdrawal)
+            message = parse_decision(body) if kind is Decision else msgspec.json.decode(body, type=kind)
             if isinstance(message, Decision):
                 decision, grid = message, Grid.of(message)
         except (ValueError, RecursionError, msgspec.DecodeError) as error:
@@ -57,19 +59,19 @@ def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message]]:
                 _log.warning(f"{name}: line {number}, the last, is cut off and is skipped.")
                 break
             cause = "it is not Unicode text" if "\0" in body else error
-            raise InputError(f"{name}: line {number} is not a {kind}: {cause}") from None
+            raise InputError(f"{name}: line {number} is not a {kind.__name__.lower()}: {cause}") from None
         if decision is not None and (message.run_id, message.seq) == (decision.run_id, decision.seq):
             yield grid, message
     if decision is None:
         raise InputError(f"{name} holds no decision; make a log with sdr-sense run --json")
 
 
-def _is_withdrawal(body: str) -> bool:
-    """A log from ``--events`` has these too."""
-    try:
-        return '"withdraw"' in body and msgspec.json.decode(body, type=_Event).topic == "withdraw"
-    except (RecursionError, msgspec.DecodeError):
-        return False
+def _kind_of(body: str) -> type[Message]:
+    """A log from ``--events`` has more than decisions."""
+    if '"withdraw"' in body or '"grant"' in body:
+        with suppress(RecursionError, msgspec.DecodeError):
+            return _KINDS.get(msgspec.json.decode(body, type=_Event).topic, Decision)
+    return Decision
 
 
 def _is_json(body: str) -> bool:

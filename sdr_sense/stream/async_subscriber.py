@@ -26,6 +26,10 @@ class AsyncSubscriber(Connection):
         """Wait for a withdrawal that has not been returned before. None after ``timeout_s``."""
         return await self._wait(self._next_withdrawal, timeout_s)
 
+    async def wait_for_idle(self, timeout_s: float | None = None) -> list[int]:
+        """Wait until ``idle_channels`` has any, and return them. The list is empty after ``timeout_s``."""
+        return await self._wait(self._any_idle, timeout_s) or []
+
     async def _wait(self, take: Callable[[], Taken | None], timeout_s: float | None) -> Taken | None:
         if self._pollable is None:
             self._pollable = zmq.asyncio.Socket.from_socket(self._socket)

@@ -8,6 +8,7 @@ from sdr_sense.stream.keys import KeyFile, read_key, use_secret_key
 from sdr_sense.stream.messages import (
     DECISION_TOPIC,
     DEFAULT_ENDPOINT,
+    GRANT_TOPIC,
     MAX_MESSAGE_BYTES,
     PLAN_DECISION_TOPIC,
     STATUS_TOPIC,
@@ -22,7 +23,7 @@ def subscribe(socket: zmq.Socket[bytes]) -> None:
     """To all that bears on which channels may be used."""
     socket.rcvhwm = QUEUE
     socket.set(zmq.MAXMSGSIZE, 16 * MAX_MESSAGE_BYTES)
-    for topic in DECISION_TOPIC, PLAN_DECISION_TOPIC, STATUS_TOPIC, WITHDRAW_TOPIC:
+    for topic in DECISION_TOPIC, PLAN_DECISION_TOPIC, STATUS_TOPIC, WITHDRAW_TOPIC, GRANT_TOPIC:
         socket.subscribe(topic)
 
 

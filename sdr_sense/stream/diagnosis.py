@@ -8,7 +8,7 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from sdr_sense.stream.messages import Decision
+from sdr_sense.stream.messages import Decision, Message, Status
 from sdr_sense.stream.subscriber import Subscriber
 
 _PATIENCE_S = 2.0  # a sensor sends its status at least once a second
@@ -46,10 +46,11 @@ class ExplainingSubscriber(Subscriber):
         self._monitor = self._socket.get_monitor_socket(events)
         super()._subscribe()
 
-    def _take(self, frames: list[bytes]) -> None:
+    def _take(self, frames: list[bytes]) -> Message | Status | None:
         self._understood = False
-        super()._take(frames)
+        message = super()._take(frames)
         self._heard_s, self._understood, self._said = time.monotonic(), True, None
+        return message
 
     def _explain(self, decision: Decision | None) -> None:
         self._read_events()

@@ -4,8 +4,11 @@ from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
+from sdr_sense.errors import InputError
+
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
 DECISION_TOPIC = b"decision"
+GRANT_TOPIC = b"grant"
 PLAN_DECISION_TOPIC = b"plan-decision"
 SPECTRUM_TOPIC = b"spectrum"
 STATUS_TOPIC = b"status"
@@ -79,14 +82,30 @@ class Decision(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
         return self.widths_hz[channel] if self.channel_width_hz is None else self.channel_width_hz
 
 
-class Withdrawal(msgspec.Struct, frozen=True, kw_only=True):
-    """Takes back channels that a decision granted."""
+class Grant(msgspec.Struct, frozen=True, kw_only=True):
+    """Gives channels between two decisions, or renews them."""
 
     version: Literal[1]
     sensor_id: str
     run_id: str
     seq: _Index
-    """Of the decision that it amends."""
+    """Of the latest decision."""
+    channels: list[_Index]
+    at_s: float
+    """The stream time of the last sample that it rests on. The grant starts here."""
+    until_s: float
+    unix_ns: int
+    expires_unix_ns: int
+
+
+class Withdrawal(msgspec.Struct, frozen=True, kw_only=True):
+    """Ends every grant of some channels, whether a decision or a ``Grant`` gave it."""
+
+    version: Literal[1]
+    sensor_id: str
+    run_id: str
+    seq: _Index
+    """Of the latest decision."""
     channels: list[_Index]
     at_s: float
     """The stream time of the last sample that it rests on."""
@@ -103,13 +122,20 @@ class Claim(msgspec.Struct, frozen=True, kw_only=True):
     end_unix_ns: _Nanoseconds
 
 
-Message = Decision | Withdrawal
+Message = Decision | Grant | Withdrawal
+
+
+def require_claim_length(duration_s: float) -> None:
+    if not 0 < duration_s <= MAX_CLAIM_S:
+        raise InputError(f"a claim must last more than 0 s and at most {MAX_CLAIM_S:g} s, not {duration_s!r}")
 
 
 def topic_of(message: Message) -> bytes:
     """The first frame of a message."""
     if isinstance(message, Withdrawal):
         return WITHDRAW_TOPIC
+    if isinstance(message, Grant):
+        return GRANT_TOPIC
     return DECISION_TOPIC if message.version == 1 else PLAN_DECISION_TOPIC
 
 
@@ -201,7 +227,7 @@ def parse_decision(body: bytes | str, with_tests: bool = True) -> Decision:
     return msgspec.structs.replace(decision, first_center_hz=None, channel_width_hz=None)
 
 
-def parse_frames(frames: list[bytes], with_tests: bool = True) -> Decision | Withdrawal | Status:
+def parse_frames(frames: list[bytes], with_tests: bool = True) -> Message | Status:
     """Raises ValueError, RecursionError or msgspec.DecodeError if they are no such message."""
     topic, body = frames
     if len(body) > MAX_MESSAGE_BYTES:
@@ -210,6 +236,8 @@ def parse_frames(frames: list[bytes], with_tests: bool = True) -> Decision | Wit
         return msgspec.json.decode(body, type=Status)
     if topic == WITHDRAW_TOPIC:
         return msgspec.json.decode(body, type=Withdrawal)
+    if topic == GRANT_TOPIC:
+        return msgspec.json.decode(body, type=Grant)
     message = parse_decision(body, with_tests)
     if topic != topic_of(message):
         raise ValueError("the topic is unknown, or does not match the version")
@@ -218,7 +246,7 @@ def parse_frames(frames: list[bytes], with_tests: bool = True) -> Decision | Wit
 
 def schema() -> dict[str, Any]:
     """The JSON Schema that every message meets."""
-    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status, Claim, Spectrum])
+    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status, Claim, Spectrum, Grant])
     definitions["Decision"] |= {
         "if": {"properties": {"version": {"const": 1}}},
         "then": {"required": ["first_center_hz", "channel_width_hz"]},

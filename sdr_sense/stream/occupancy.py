@@ -82,12 +82,16 @@ class Occupancy:
         self.looked = [0] * grid.channels
         self.withdrawn = [0] * grid.channels
         """Of the intervals in which a channel was idle, those in which it was taken back."""
+        self._standing: set[int] = set()
+        """What the latest decision granted, and has not lost."""
+        self._end_s = 0.0
         self.counts = {verdict: [0] * grid.channels for verdict in (IDLE, BUSY, BUSY_GROUP, UNKNOWN)}
 
     def add(self, decision: Decision) -> str:
         """Count a decision on this grid, and return its verdicts."""
         row = verdicts(decision)
         self.intervals += 1
+        self._standing, self._end_s = set(decision.idle), decision.end_s
         for channel, verdict in enumerate(row):
             self.counts[verdict][channel] += 1
         for channel in {channel for test in decision.tests for channel in test.channels if channel < len(row)}:
@@ -95,6 +99,7 @@ class Occupancy:
         return row
 
     def withdraw(self, withdrawal: Withdrawal) -> None:
-        """Count a withdrawal from a decision that was added."""
-        for channel in set(withdrawal.channels).intersection(range(self.grid.channels)):
+        """Count what it takes from the latest decision."""
+        for channel in self._standing.intersection(withdrawal.channels) if withdrawal.at_s < self._end_s else ():
+            self._standing.remove(channel)
             self.withdrawn[channel] += 1

@@ -17,7 +17,6 @@ from sdr_sense.stream.keys import read_public_keys, use_secret_key
 from sdr_sense.stream.messages import (
     SPECTRUM_TOPIC,
     STATUS_TOPIC,
-    Decision,
     Message,
     Sensitivity,
     SensorReport,
@@ -26,7 +25,7 @@ from sdr_sense.stream.messages import (
     Status,
     topic_of,
 )
-from sdr_sense.stream.pdu import decision_pdu
+from sdr_sense.stream.pdu import Pdus
 
 _HEARTBEAT_S = 0.5
 _JOIN_S = 0.3  # a waiting subscriber retries every 0.1 to 0.2 s
@@ -53,6 +52,7 @@ class Publisher:
         self._lock = threading.Lock()
         self._sockets: list[zmq.Socket[bytes]] = []
         self._pdu_socket: zmq.Socket[bytes] | None = None
+        self._pdus = Pdus()
         if settings.allowed_keys and settings.secret_key is None:
             raise InputError("stream.allowed_keys needs stream.secret_key; give --secret-key")
         with ExitStack() as resources:
@@ -88,13 +88,8 @@ class Publisher:
     def put(self, message: Message) -> None:
         """Publish a message."""
         self._send(topic_of(message), message)
-        if self._pdu_socket is None:
-            return
-        if isinstance(message, Decision):
-            self._decision, self._withdrawn = message, set[int]()
-        else:  # a flowgraph gets the decision again, less those channels
-            self._withdrawn.update(message.channels)
-        self._pdu_socket.send(decision_pdu(self._decision, self._withdrawn))
+        if self._pdu_socket is not None:
+            self._pdu_socket.send(self._pdus.after(message))
 
     @property
     def is_publishing(self) -> bool:

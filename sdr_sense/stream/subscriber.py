@@ -9,22 +9,25 @@ from typing import Self, TypeVar
 
 import msgspec
 import zmq
+from msgspec.structs import replace
 
 from sdr_sense.errors import InputError
 from sdr_sense.stream.connecting import QUEUE, connect, subscribe
 from sdr_sense.stream.keys import KeyFile
 from sdr_sense.stream.messages import (
     DEFAULT_ENDPOINT,
-    MAX_CLAIM_S,
     Claim,
     Decision,
+    Grant,
+    Message,
     Status,
     Withdrawal,
     parse_frames,
+    require_claim_length,
 )
 from sdr_sense.stream.trust import Health, Trust
 
-Taken = TypeVar("Taken", Decision, Withdrawal)
+Taken = TypeVar("Taken")
 
 
 class Connection:
@@ -73,6 +76,8 @@ class Connection:
         self._trust = Trust(self.health, round(clock_margin_s * 1e9), live_only)
         self._waiting: deque[Decision] = deque(maxlen=1 if skip_backlog else 2 * QUEUE)
         self._withdrawals: deque[Withdrawal] = deque(maxlen=2 * QUEUE)
+        self._ended_grants: set[int] = set()
+        """The channels whose ``Grant`` was withdrawn since the newest decision."""
         self._skip_backlog = skip_backlog
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         self._claims: zmq.Socket[bytes] | None = None
@@ -93,11 +98,16 @@ class Connection:
     def idle_channels(self) -> list[int]:
         """The channels that may be used right now. It never blocks.
 
-        There are none once the newest decision has expired, the sensor has reported a fault or stopped, or a message
-        could not be understood.
+        A channel stays here for as long as the sensor renews it. There are none once the grants have expired, the
+        sensor has reported a fault or stopped, or a message could not be understood.
         """
-        decision = self.current()
-        return [] if decision is None else list(decision.idle)
+        self._drain()
+        return sorted({channel for lease in self._trust.leases() for channel in lease.channels})
+
+    def expires_unix_ns(self, channel: int) -> int | None:
+        """Until when a channel may be used, unless it is withdrawn or renewed. None if not now. It never blocks."""
+        self._drain()
+        return max((lease.expires_unix_ns for lease in self._trust.leases() if channel in lease.channels), default=None)
 
     def current(self) -> Decision | None:
         """The newest decision if it may still be acted on, else None. It never blocks."""
@@ -107,9 +117,10 @@ class Connection:
     def claim(self, channel: int, duration_s: float | None = None, *, start_unix_ns: int | None = None) -> bool:
         """Say that this MAC is about to transmit, so that the sensor does not take the signal for a user's.
 
-        The claim starts now or at ``start_unix_ns``, and lasts ``duration_s`` or until the current decision expires.
-        It grants nothing, and never blocks. False if it was not sent: no sensor is connected, or there is no
-        ``duration_s`` and the channel is not idle now.
+        The claim starts now or at ``start_unix_ns``, and lasts ``duration_s``. Without that it lasts until the current
+        decision expires, or the channel's grant if that decision does not offer it. It grants nothing, and never
+        blocks. False if it was not sent: no sensor is connected, or there is no ``duration_s`` and the channel is not
+        idle now.
         """
         if self._claims is None:
             raise InputError("to make claims, give the subscriber claims=ENDPOINT, as given to the sensor's --claims")
@@ -117,13 +128,15 @@ class Connection:
             raise InputError(f"channels are counted from 0, so {channel!r} cannot be claimed")
         start_ns = time.time_ns() if start_unix_ns is None else int(start_unix_ns)
         if duration_s is None:
-            if (decision := self.current()) is None or channel not in decision.idle:
+            decision = self.current()
+            end_ns = (
+                decision.expires_unix_ns if decision and channel in decision.idle else self.expires_unix_ns(channel)
+            )
+            if end_ns is None:
                 return False
-            end_ns = decision.expires_unix_ns
-        elif 0 < duration_s <= MAX_CLAIM_S:
-            end_ns = start_ns + round(duration_s * 1e9)
         else:
-            raise InputError(f"a claim must last more than 0 s and at most {MAX_CLAIM_S:g} s, not {duration_s!r}")
+            require_claim_length(duration_s)
+            end_ns = start_ns + round(duration_s * 1e9)
         claim = Claim(version=1, channel=operator.index(channel), start_unix_ns=start_ns, end_unix_ns=end_ns)
         try:
             self._claims.send(msgspec.json.encode(claim), zmq.NOBLOCK)
@@ -141,6 +154,9 @@ class Connection:
         if not self._withdrawals or self._skip_backlog:
             self._drain()
         return self._withdrawals.popleft() if self._withdrawals else None
+
+    def _any_idle(self) -> list[int] | None:
+        return self.idle_channels() or None
 
     def _next(self) -> Decision | None:
         if not self._waiting or self._skip_backlog:
@@ -160,20 +176,32 @@ class Connection:
                 self._trust.end()
         self._trust.end()  # something newer is still queued
 
-    def _take(self, frames: list[bytes]) -> None:
+    def _take(self, frames: list[bytes]) -> Message | Status | None:
         message = parse_frames(frames)
         if isinstance(message, Decision):
             self._trust.take_decision(message)
             self.health.skipped += len(self._waiting) == self._waiting.maxlen
             self._waiting.append(message)
             if self._skip_backlog:
-                self._withdrawals.clear()
+                self._forget_withdrawals(message)
+        elif isinstance(message, Grant):
+            self._trust.take_grant(message)
         elif isinstance(message, Withdrawal):
+            ended = {channel for lease in self._trust.grants for channel in lease.channels}
+            self._ended_grants |= ended.intersection(message.channels)
             self._trust.take_withdrawal(message)
             self._withdrawals.append(message)
         else:
             self.status = message
             self._trust.take_status(message)
+        return message
+
+    def _forget_withdrawals(self, decision: Decision) -> None:
+        """A new decision makes them needless, unless they ended a renewal that it does not give back."""
+        missed, self._ended_grants = self._ended_grants.difference(decision.idle), set()
+        kept = [replace(old, channels=sorted(missed.intersection(old.channels))) for old in self._withdrawals]
+        self._withdrawals.clear()
+        self._withdrawals.extend(withdrawal for withdrawal in kept if withdrawal.channels)
 
 
 class Subscriber(Connection):
@@ -186,9 +214,13 @@ class Subscriber(Connection):
     def wait_for_withdrawal(self, timeout_s: float | None = None) -> Withdrawal | None:
         """Wait for a withdrawal that has not been returned before. None after ``timeout_s``.
 
-        With ``skip_backlog``, those of decisions older than the newest are left out.
+        With ``skip_backlog``, those that a newer decision has made needless are left out.
         """
         return self._wait(self._next_withdrawal, timeout_s)
+
+    def wait_for_idle(self, timeout_s: float | None = None) -> list[int]:
+        """Wait until ``idle_channels`` has any, and return them. The list is empty after ``timeout_s``."""
+        return self._wait(self._any_idle, timeout_s) or []
 
     def _wait(self, take: Callable[[], Taken | None], timeout_s: float | None) -> Taken | None:
         deadline_s = time.monotonic() + (math.inf if timeout_s is None else timeout_s)

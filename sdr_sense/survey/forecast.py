@@ -16,6 +16,7 @@ from sdr_sense.engine.loop import Engine
 from sdr_sense.radios.opening import Source
 from sdr_sense.settings.units import from_db
 from sdr_sense.stream.messages import Decision, Message
+from sdr_sense.stream.spans import Spans
 from sdr_sense.survey.traffic import Traffic
 
 _GRACE_S = 0.05
@@ -92,16 +93,14 @@ def quietly() -> Iterator[None]:
 
 def _grants(messages: Iterable[Message], channels: int) -> tuple[list[list[float]], float]:
     """For each channel the starts and ends of its grants, in turn; and the end of the run."""
-    grants: list[list[float]] = [[] for _ in range(channels)]
-    end_s = 0.0
+    spans, end_s = Spans(), 0.0
     for message in messages:
-        if isinstance(message, Decision):
-            end_s = message.end_s
-            for channel in message.idle:
-                grants[channel] += min(message.sensed_s, end_s), end_s
-        else:
-            for channel in message.channels:
-                grants[channel][-1] = min(message.at_s, end_s)
+        spans.take(message)
+        end_s = message.end_s if isinstance(message, Decision) else end_s
+    grants: list[list[float]] = [[] for _ in range(channels)]
+    for span in sorted(spans.pop_before(end_s), key=lambda span: span.start_s):
+        for channel in span.channels:
+            grants[channel] += span.start_s, span.end_s
     return grants, end_s
 
 

@@ -7,9 +7,9 @@ import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from messages import decision, status, withdrawal
+from messages import decision, grant, status, withdrawal
 
-from sdr_sense import Decision, Withdrawal
+from sdr_sense import Decision, Grant, Withdrawal
 from sdr_sense.fusion import fuser, member
 from sdr_sense.fusion.service import claims_endpoint
 from sdr_sense.stream import trust
@@ -44,6 +44,14 @@ class Bench:
         message = says(states, self.seqs[sensor], self.now_ms + left_ms, left_ms, **fields)
         self.send(sensor, "decision" if message["version"] == 1 else "plan-decision", message)
 
+    def grant(self, sensor, channels, left_ms):
+        times = {"at_s": 3 + self.now_ms / 1e3, "until_s": 3 + (self.now_ms + left_ms) / 1e3}
+        times["expires_unix_ns"] = EPOCH_NS + (self.now_ms + left_ms) * MS
+        self.send(sensor, "grant", grant(self.seqs[sensor], channels, **times))
+
+    def usable(self):
+        return sorted({channel for lease in self.trust.leases() for channel in lease.channels})
+
     def wait(self, ms):
         for step in range(ms + 1):
             self.now_ms += bool(step)
@@ -51,6 +59,8 @@ class Bench:
                 self.said.append(message)
                 if isinstance(message, Decision):
                     self.trust.take_decision(parse_decision(msgspec.json.encode(message)))
+                elif isinstance(message, Grant):
+                    self.trust.take_grant(message)
                 else:
                     self.trust.take_withdrawal(message)
 
@@ -74,6 +84,67 @@ def says(states, seq, expires_ms, interval_ms, **fields):
 @pytest.fixture
 def bench(monkeypatch):
     return lambda *args, **options: Bench(monkeypatch, *args, **options)
+
+
+def test_renewals_leave_no_gap_and_no_decision_covers_the_sensors_tests(bench):
+    field = bench(2)
+    for _ in range(3):
+        for sensor in 0, 1:
+            field.decide(sensor, "IIB", 37)
+        field.wait(27)
+        field.grant(0, [0, 1], 40)
+        field.grant(1, [0], 40)
+        field.wait(9)
+        assert field.usable() == [0, 1]
+        for _ in range(4):
+            field.wait(1)
+            assert (field.usable(), field.offered()) == ([0], [])
+    field.wait(27)
+    assert field.usable() == []
+
+
+@pytest.mark.parametrize("quorum", [None, 1])
+def test_a_channel_comes_back_once_every_sensor_grants_it_and_goes_with_a_withdrawal_or_a_fault(bench, quorum):
+    field = bench(2, quorum)
+    for sensor in 0, 1:
+        field.decide(sensor, "IBB")
+    field.grant(0, [1, 2], 40)
+    assert field.usable() == [0]
+    field.grant(1, [1, 2], 40)
+    assert field.usable() == [0, 1, 2]
+    field.send(1, "withdraw", withdrawal(1, [2]))
+    assert field.usable() == [0, 1]
+    for sensor in 0, 1:
+        field.send(sensor, "status", status("fault"))
+    assert field.usable() == []
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(0, 1),
+            st.sampled_from(["decide", "grant", "grant", "withdraw"]),
+            st.sets(st.integers(0, 2)),
+            st.integers(0, 25),
+        ),
+        max_size=25,
+    )
+)
+def test_with_grants_nothing_is_usable_that_some_sensor_does_not_offer(steps):
+    with pytest.MonkeyPatch.context() as patch:
+        field, ends_ms = Bench(patch, 2), [[0] * 3, [0] * 3]
+        for sensor, kind, channels, wait_ms in steps:
+            for channel in range(3) if kind == "decide" else channels:
+                ends_ms[sensor][channel] = field.now_ms + 40 * (channel in channels and kind != "withdraw")
+            if kind == "decide":
+                field.decide(sensor, "".join("I" if channel in channels else "B" for channel in range(3)))
+            elif kind == "grant":
+                field.grant(sensor, sorted(channels), 40)
+            else:
+                field.send(sensor, "withdraw", withdrawal(field.seqs[sensor], sorted(channels)))
+            for _ in range(wait_ms):
+                assert all(field.now_ms < ends[channel] for ends in ends_ms for channel in field.usable())
+                field.wait(1)
 
 
 def test_a_channel_is_idle_while_all_say_so_and_expires_with_the_first(bench):

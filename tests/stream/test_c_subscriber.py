@@ -7,7 +7,7 @@ import time
 import pytest
 import zmq
 from emulated import require_c
-from messages import decision, status, withdrawal
+from messages import decision, grant, status, withdrawal
 from support import ROOT, free_endpoint, running
 
 BOTH, NONE = "may use, in MHz: 1000 1002\n", "may use, in MHz: none\n"
@@ -29,7 +29,7 @@ def mock(program):
     with zmq.Context() as context, context.socket(zmq.XPUB) as publisher, running(endpoint, command=[program]) as c:
         publisher.linger, publisher.rcvtimeo = 0, 60_000
         publisher.bind(endpoint)
-        assert len({publisher.recv() for _ in range(4)}) == 4
+        assert len({publisher.recv() for _ in range(5)}) == 5
 
         def send(topic, *bodies):
             frames = (body if isinstance(body, bytes) else json.dumps(body).encode() for body in bodies)
@@ -57,6 +57,18 @@ def test_a_grant_ends_at_its_expiry_without_any_message(mock):
     assert time.time_ns() >= brief["expires_unix_ns"]
 
 
+def test_a_grant_gives_a_channel_again_and_outlasts_its_decision(mock):
+    send, read = mock
+    send("withdraw", withdrawal(5, [0]))
+    assert read() == "may use, in MHz: 1002\n"
+    send("grant", grant(5, [0]))
+    assert read() == BOTH
+    send("decision", decision(6, left_s=-1))
+    assert read() == NONE
+    send("grant", grant(6, [1]))
+    assert read() == "may use, in MHz: 1001\n"
+
+
 def test_an_uneven_plan_has_its_own_frequencies(mock):
     send, read = mock
     send("plan-decision", decision(6, version=2, centers_hz=[433.92e6, 1, 915.33e6], widths_hz=[1, 1, 1]))
@@ -79,6 +91,10 @@ def test_an_uneven_plan_has_its_own_frequencies(mock):
         ("decision", [decision(6, left_s=3000, end_s=3600, version=3)]),
         ("decision", [decision(6, left_s=3000, end_s=3600), b"more"]),
         ("decision", [decision(6, expires_unix_ns=-(2**63))]),
+        ("decision", [decision(6, left_s=3000, end_s=3600, flags=["fault"])]),
+        ("grant", [grant(6, [1])]),
+        ("grant", [grant(5, [3])]),
+        ("grant", [grant(5, [1], left_s=3000)]),
         ("decision", [b"{"]),
         ("decision", []),
         ("decision" * 9, [b"[]"]),

@@ -8,7 +8,7 @@ import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
-from messages import decision, status, withdrawal
+from messages import decision, grant, status, withdrawal
 
 from sdr_sense import Subscriber
 
@@ -25,9 +25,12 @@ DECISIONS = st.tuples(
 )
 STATUSES = st.tuples(st.just("status"), RUNS, st.sampled_from(["running", "running", "fault", "stopped", "asleep"]))
 WITHDRAWALS = st.tuples(st.just("withdraw"), RUNS, SEQS, st.lists(st.integers(0, 5), max_size=3))
+GRANTS = st.tuples(
+    st.just("grant"), RUNS, SEQS, st.lists(st.integers(0, 4), max_size=3), st.sampled_from([100, -1, 3600])
+)
 UNREADABLE = st.tuples(
     st.just("unreadable"),
-    st.sampled_from([b"decision", b"status", b"withdraw", b"decision-2"]),
+    st.sampled_from([b"decision", b"status", b"withdraw", b"grant", b"decision-2"]),
     st.lists(st.binary(max_size=8) | st.just(json.dumps(decision(9, states="IXI")).encode()), max_size=2),
 )
 
@@ -40,7 +43,7 @@ def connected(**options):
         sender.linger = 0
         sender.bind(endpoint)
         with Subscriber(endpoint, **options) as subscriber:
-            for _topic in range(4):
+            for _topic in range(5):
                 sender.recv()
             yield subscriber, sender.send_multipart
 
@@ -53,9 +56,13 @@ def idle_of(states):
     return [channel for channel, state in enumerate(states) if state == "I"]
 
 
-@given(st.lists(st.tuples(DECISIONS | DECISIONS | STATUSES | WITHDRAWALS | UNREADABLE, st.booleans()), max_size=20))
+@given(
+    st.lists(
+        st.tuples(DECISIONS | DECISIONS | GRANTS | STATUSES | WITHDRAWALS | UNREADABLE, st.booleans()), max_size=20
+    )
+)
 def test_any_sequence(steps):
-    allowed, last, taken = set(), None, set()
+    allowed, given, last, taken, good = set(), set(), None, set(), False
     with connected() as (subscriber, send):
         for step, ask in steps:
             match step:
@@ -63,25 +70,32 @@ def test_any_sequence(steps):
                     fields = {"run_id": run, "states": states, "idle": idle_of(states), "flags": flags}
                     send(frames("decision", decision(seq, left_s, **fields)))
                     taken = taken if last == (run, seq) else set()
-                    good = left_s == 50 and not set(flags) & set(VOIDING)
-                    allowed, last = set(idle_of(states)) - taken if good else set(), (run, seq)
+                    good = left_s != 3600 and not set(flags) & set(VOIDING)
+                    follows = good and last in ((run, seq), (run, seq - 1))
+                    given = {c for c in given if follows and (states[c] != "B" or last == (run, seq))}
+                    allowed, last = set(idle_of(states)) - taken if good and left_s > 0 else set(), (run, seq)
+                case "grant", run, seq, channels, left_s:
+                    send(frames("grant", grant(seq, channels, left_s, run_id=run)))
+                    given |= set(channels) - {4} if good and last == (run, seq) and left_s == 100 else set()
                 case "status", run, state:
                     send(frames("status", status(state, run_id=run)))
-                    allowed = allowed if state == "running" and last and last[0] == run else set()
+                    if not (state == "running" and last and last[0] == run):
+                        allowed, given, good = set(), set(), False
                 case "withdraw", run, seq, channels:
                     send(frames("withdraw", withdrawal(seq, channels, run_id=run)))
+                    given -= set(channels)
                     if last == (run, seq):
                         taken |= set(channels)
                         allowed -= taken
                     elif not last or last[0] != run or seq > last[1]:
-                        allowed = set()
+                        allowed, given, good = set(), set(), False
                 case "unreadable", topic, bodies:
                     send([topic, *bodies])
-                    allowed = set()
+                    allowed, given, good = set(), set(), False
             if ask:
-                assert set(subscriber.idle_channels()) <= allowed
-        assert set(subscriber.idle_channels()) <= allowed
-        send(frames("decision", decision(7)))
+                assert set(subscriber.idle_channels()) <= allowed | given
+        assert set(subscriber.idle_channels()) <= allowed | given
+        send(frames("decision", decision(8)))
         assert subscriber.idle_channels() == [0, 2], "a good decision restores trust"
 
 
@@ -98,6 +112,10 @@ def test_any_sequence(steps):
         lambda: frames("status", status("running", run_id="b")),
         lambda: frames("withdraw", withdrawal(6, [1])),
         lambda: frames("withdraw", withdrawal(5, "all")),
+        lambda: frames("grant", grant(6, [1])),
+        lambda: frames("grant", grant(5, [3])),
+        lambda: frames("grant", grant(5, [1], left_s=3600)),
+        lambda: frames("grant", grant(5, [1], version=2)),
     ],
 )
 def test_what_cannot_be_understood_ends_trust_until_a_good_decision(spoiler):
@@ -110,6 +128,32 @@ def test_what_cannot_be_understood_ends_trust_until_a_good_decision(spoiler):
         assert subscriber.idle_channels() == [], "a repeat is no news"
         send(frames("decision", decision(7)))
         assert subscriber.idle_channels() == [0, 2]
+
+
+def test_a_grant_outlasts_its_decision_until_it_is_withdrawn_or_overruled():
+    with connected() as (subscriber, send):
+        send(frames("decision", decision(5, left_s=-1)))
+        send(frames("grant", renewal := grant(5, [0, 1, 2])))
+        assert (subscriber.current(), subscriber.wait_for_idle(0)) == (None, [0, 1, 2])
+        assert subscriber.expires_unix_ns(1) == renewal["expires_unix_ns"]
+        send(frames("withdraw", withdrawal(5, [2], at_s=4)))
+        send(frames("grant", grant(5, [2], at_s=3.5)))
+        assert subscriber.idle_channels() == [0, 1], "an older grant does not undo a withdrawal"
+        assert subscriber.expires_unix_ns(2) is None
+        send(frames("grant", grant(5, [2], at_s=5)))
+        send(frames("decision", decision(6, states="?B?", idle=[])))
+        assert subscriber.idle_channels() == [0, 2]
+        send(frames("decision", decision(8, states="???", idle=[])))
+        assert subscriber.wait_for_idle(0) == [], "a withdrawal may have been lost with decision 7"
+
+
+def test_the_withdrawal_of_a_renewal_is_not_lost_behind_the_next_decision():
+    with connected() as (subscriber, send):
+        send(frames("decision", decision(5)))
+        send(frames("grant", grant(5, [0, 2])))
+        send(frames("withdraw", withdrawal(5, [0, 2], at_s=61)))
+        send(frames("decision", decision(6, states="IBB", idle=[0])))
+        assert subscriber.wait_for_withdrawal(0).channels == [2]
 
 
 def test_a_huge_seq_does_not_hide_the_decisions_after_it():

@@ -51,6 +51,7 @@ function showHealth(view) {
     ...Object.entries(view.sensitivity).map(([name, levels]) => [`Ruled out by ${name}`, sensitivityText(levels)]),
     ["Decisions received", number(health.received)],
     ["Lost in gaps", number(health.missed)],
+    ["Grants and renewals", number(health.grants)],
     ["Withdrawals", number(health.withdrawals)],
     ["Restarts", number(health.restarts)],
     ["Malformed messages", number(health.malformed)],

@@ -18,11 +18,14 @@ export const SIGNS = {
 // For each code of waterfall.py: the colour that it is drawn in, and the reason.
 export const REASONS = {
   I: ["idle", "granted: its test heard only noise"],
+  i: ["idle", "granted again: the watch has heard only noise since its hold ended"],
   B: ["busy", "busy: its test was over the threshold"],
   G: ["group", "refused: it was tested in a group that was over the threshold"],
   W: ["withdrawn", "withdrawn: a user appeared after it was granted"],
   w: ["withdrawn", "withdrawn: samples that could have hidden a user were lost or spoiled"],
   m: ["withdrawn", "withdrawn: a sensor that covers it went missing"],
+  k: ["withdrawn", "withdrawn: the MAC's signal on another channel covers it"],
+  U: ["held", "held back: the watch has not heard it since samples were lost or spoiled"],
   H: ["held", "held back: a user was heard here a moment ago, and may only be pausing"],
   Q: ["held", "held back for a quiet period, in which the sensor listens while the MAC is silent"],
   A: ["busy", "busy: an ATSC pilot was found"],

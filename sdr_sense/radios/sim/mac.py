@@ -8,7 +8,7 @@ from sdr_sense.radios.base import Transmission
 from sdr_sense.radios.sim.scene import Source
 from sdr_sense.settings.schema import SimSettings
 from sdr_sense.settings.units import from_db
-from sdr_sense.stream.messages import Decision, Message
+from sdr_sense.stream.messages import Decision, Grant, Message
 
 _TURNAROUND_S = 2e-4  # it starts this long after a decision, and stops this long before the expiry
 
@@ -33,6 +33,8 @@ class SimulatedMac:
         self._unannounced: list[Transmission] = []
 
     def put(self, message: Message) -> None:
+        if isinstance(message, Grant):  # it acts on decisions alone
+            return
         if isinstance(message, Decision):
             previous_s = 2 * message.start_s - message.end_s
             self._sending[:] = [source for source in self._sending if source.stop_s > previous_s]
