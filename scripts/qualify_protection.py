@@ -22,6 +22,7 @@ from sdr_sense.cli.parser import build_parser
 from sdr_sense.engine.loop import Engine
 from sdr_sense.radios.opening import open_source
 from sdr_sense.radios.sim.radio import SimRadio
+from sdr_sense.stream.spans import Spans
 
 USERS = [1, 4, 7, 10, 12, 14]
 MOMENTS = 400  # at which a simulated interval is scored
@@ -73,13 +74,14 @@ def simulate(*arguments: object) -> Iterator[Interval]:
         messages = list(engine.messages())
         radio = engine.source.radio
         assert isinstance(radio, SimRadio)
-        scene = radio.scene
+        scene, spans = radio.scene, Spans()
+    for message in messages:
+        spans.take(message)
     for decision in (message for message in messages if isinstance(message, Decision)):
         times_s = decision.start_s + (np.arange(MOMENTS) + 0.5) / MOMENTS * (decision.end_s - decision.start_s)
         granted = np.zeros((len(decision.states), MOMENTS), bool)
-        granted[decision.idle] = times_s >= decision.sensed_s
-        for withdrawal in (m for m in messages if m.seq == decision.seq and not isinstance(m, Decision)):
-            granted[withdrawal.channels] &= times_s < withdrawal.at_s
+        for span in spans.pop_before(decision.end_s):
+            granted[list(span.channels)] |= (span.start_s <= times_s) & (times_s < span.end_s)
         on_air = np.zeros_like(granted)
         centers_hz = [source.center_hz for source in scene.sources]
         channels = np.rint((np.array(centers_hz) - decision.first_center_hz) / decision.channel_width_hz).astype(int)

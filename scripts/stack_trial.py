@@ -26,7 +26,7 @@ from sdr_sense.errors import InputError, RunError
 from sdr_sense.jit import Bools
 from sdr_sense.radios.base import Block, Radio
 from sdr_sense.radios.opening import open_source
-from sdr_sense.stream.messages import Decision
+from sdr_sense.stream.messages import Decision, Grant, Withdrawal
 
 ON = Path(__file__).resolve().parents[1] / "hardware" / "emulators" / "stacks" / "on"
 ADDRESSES = {
@@ -201,8 +201,9 @@ class _Score:
         busy = self._busy(zero_s + decision.start_s, zero_s + decision.end_s)
         self.wrong += int(busy[decision.idle].all(axis=1).sum())
 
-    def withdraw(self, channels: list[int]) -> None:
-        self._steps.append((time.time(), channels, None))
+    def amend(self, message: Grant | Withdrawal) -> None:
+        until_s = message.expires_unix_ns / 1e9 if isinstance(message, Grant) else None
+        self._steps.append((message.unix_ns / 1e9, message.channels, until_s))
 
     def shares(self) -> tuple[float, float]:
         """Harm and offered time, from the start of interval 0 to the end of the last."""
@@ -255,7 +256,7 @@ def _sense(rig: Rig, disturbance: str, options: list[str]) -> Result:
         ended_s, grants_s = math.inf, list[float]()
         for message in engine.messages():
             if not isinstance(message, Decision):
-                score.withdraw(message.channels)
+                score.amend(message)
                 continue
             score.grant(message)
             vetoes.update(list(message.vetoes))

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from sdr_sense.engine.controller import Controller, Outcome
+    from sdr_sense.engine.inline import InlineSensor
     from sdr_sense.engine.sensor import Sensor
     from sdr_sense.errors import InputError
     from sdr_sense.model.problem import Problem
     from sdr_sense.stream.async_subscriber import AsyncSubscriber
-    from sdr_sense.stream.messages import Decision, Withdrawal
+    from sdr_sense.stream.messages import Decision, Grant, Withdrawal
     from sdr_sense.stream.subscriber import Subscriber
 
 __version__ = "0.1.0"
@@ -21,6 +22,8 @@ __all__ = [
     "AsyncSubscriber",
     "Controller",
     "Decision",
+    "Grant",
+    "InlineSensor",
     "InputError",
     "Outcome",
     "Problem",
@@ -33,6 +36,8 @@ _HOMES = {
     "AsyncSubscriber": "stream.async_subscriber",
     "Controller": "engine.controller",
     "Decision": "stream.messages",
+    "Grant": "stream.messages",
+    "InlineSensor": "engine.inline",
     "InputError": "errors",
     "Outcome": "engine.controller",
     "Problem": "model.problem",

@@ -3,7 +3,7 @@
 import numpy as np
 from support import band_noise, noise
 
-from sdr_sense import Decision, Sensor
+from sdr_sense import Decision, Grant, Sensor
 
 RATE_HZ, CHANNELS = 1_000_000, 8
 CENTERS_HZ = (np.arange(CHANNELS) - 3.5) * 1e5
@@ -43,15 +43,19 @@ def with_noise(rng, signal):
     return signal + noise(rng, len(signal))
 
 
-def messages_of(samples, front_end="filterbank", **tables):
-    """What a sensor makes of some samples. They are scaled to lie well within full scale."""
-    settings = {
+def settings_of(front_end="filterbank", **tables):
+    return {
         **tables,
         "radio": {"sample_rate_hz": RATE_HZ, **tables.get("radio", {})},
-        "band": {"center_hz": 1e9, "channels": CHANNELS},
+        "band": {"center_hz": 1e9, "channels": CHANNELS, **tables.get("band", {})},
         "sensing": {"front_end": front_end, **tables.get("sensing", {})},
     }
-    with Sensor(settings, samples=[samples * (1 if "radio" in tables else 1e-3)]) as sensor:
+
+
+def messages_of(samples, front_end="filterbank", **tables):
+    """What a sensor makes of some samples. They are scaled to lie well within full scale."""
+    scaled = samples * (1 if "radio" in tables else 1e-3)
+    with Sensor(settings_of(front_end, **tables), samples=[scaled], grants=True) as sensor:
         return list(sensor)
 
 
@@ -64,13 +68,14 @@ def idle_share(decisions, channels=range(CHANNELS), from_s=0.0, until_s=np.inf):
     return np.mean([channel in decision.idle for decision in chosen for channel in channels])
 
 
-def granted(messages, count):
+def granted(messages, count, channels=CHANNELS):
     """Whether each channel may be used at each sample."""
-    table = np.zeros((CHANNELS, count), bool)
+    table = np.zeros((channels, count), bool)
     for message in messages:
         if isinstance(message, Decision):
-            end = round(message.end_s * RATE_HZ)
-            table[message.idle, round(message.sensed_s * RATE_HZ) : end] = True
+            table[message.idle, round(message.sensed_s * RATE_HZ) : round(message.end_s * RATE_HZ)] = True
+        elif isinstance(message, Grant):
+            table[message.channels, round(message.at_s * RATE_HZ) : round(message.until_s * RATE_HZ)] = True
         else:
-            table[message.channels, round(message.at_s * RATE_HZ) : end] = False
+            table[message.channels, round(message.at_s * RATE_HZ) :] = False
     return table

@@ -15,7 +15,7 @@ import pytest
 import zmq
 from hypothesis import strategies as st
 
-from sdr_sense import Decision, Problem
+from sdr_sense import Decision, Grant, Problem
 from sdr_sense.cli.options import settings_layers
 from sdr_sense.cli.parser import build_parser
 from sdr_sense.engine.loop import Engine
@@ -176,11 +176,14 @@ def full_pipe():
 
 
 def story(messages):
-    """``essence`` for decisions and withdrawals alike."""
-    return [
-        (*essence([m]), m.p_clear) if isinstance(m, Decision) else (m.seq, m.channels, m.at_s, m.reason)
-        for m in messages
-    ]
+    """``essence`` for every kind of message."""
+
+    def told(m):
+        if isinstance(m, Decision):
+            return (*essence([m]), m.p_clear)
+        return m.seq, m.channels, m.at_s, m.until_s if isinstance(m, Grant) else m.reason
+
+    return list(map(told, messages))
 
 
 def all_messages(*args):

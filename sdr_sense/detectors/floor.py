@@ -24,12 +24,18 @@ NEAR_S = 2.0
 _FAR_S = 60.0  # and how far, more thinly, in case that was all one transmission
 _FEWEST_LOOKS, _MOST_LOOKS = 32, 256
 _DIP = 0.75
-_DROPOUT = 0.1
+DROPOUT_LEVEL = 0.1
+"""Of the floor. No compression explains a lower level, so the receiver has stopped hearing."""
 _KEPT_BLOCKS, _KEPT_SAMPLES = 32, 1 << 18  # of the tests' own, for an examination in mid-run
 _VERSION_1_GAP_DEPTH = 0.45
 
 Looks = Callable[[int, int, int, float], Iterable[Samples]]
 """Gives looks for a survey: their samples each, how many are wanted, how many are enough, and over what time."""
+
+
+def dip_level(samples: float) -> float:
+    """The share of the floor under which a band of so many independent samples has dipped: six standard errors."""
+    return min(_DIP, math.exp(-6 / math.sqrt(samples)))
 
 
 class FloorRules(NamedTuple):
@@ -82,7 +88,7 @@ class WindowFloor:
             self._part_edges = lows, lows + 1
         self._shape = welch.independent_samples(cell_hz)
         self._median = float(gammaincinv(self._shape, 0.5) / self._shape)
-        self._dip = min(_DIP, math.exp(-6 / math.sqrt(self._shape * self.cells)))
+        self._dip = dip_level(self._shape * self.cells)
         # Enough looks that three standard errors are an eighth of the weakest signal's step.
         wanted_looks = (1.2 * 3 * 8 / math.log1p(rules.min_snr)) ** 2 / self._shape
         self._looks = int(min(max(wanted_looks, _FEWEST_LOOKS), _MOST_LOOKS))
@@ -180,7 +186,9 @@ class WindowFloor:
         dip = 1.0  # unless half of the cells are low, which is rare and quick to count
         if 2 * _count_below(look, floor, self._dip * self._median) > self.cells:
             dip = float(np.median(look / floor)) / self._median
-        return Reading(math.nan, ("dropout",), notes) if dip < _DROPOUT * expected else Reading(dip, (), notes)
+        if dip < DROPOUT_LEVEL * expected:
+            return Reading(math.nan, ("dropout",), notes)
+        return Reading(dip, (), notes)
 
     def refit(self, elsewhere: float) -> None:
         """Update the floor from the latest spectra. ``elsewhere`` is the noise at other tunings, or NaN."""

@@ -1,8 +1,9 @@
-"""The watch: is anybody on a channel, at every moment and on two time scales; and for how long to hold it afterwards.
+"""The watch: is anybody on a channel, at every moment and on several time scales.
 
-Time passes in ticks of one segment, or of eight where segments are very short. A channel is loud at a tick if one
-segment stands far over its noise (the short look, for pulses), or if the mean of the latest ticks stands a good part
-of the weakest signal's step over it (the long look). A fainter segment counts if it is one of a steady train.
+Time passes in ticks of one segment, or of eight where segments are very short. A part of a channel is loud at a tick
+if one segment stands far over its noise (the short look, for pulses), or if the mean of the latest ticks stands a good
+part of the weakest signal's step over it (the long look). A fainter segment counts if it is one of a steady train.
+A channel is loud if any of its parts is.
 """
 
 import math
@@ -11,16 +12,36 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv
 
-from sdr_sense.detectors.holds import Holds, keeps_a_beat, note_burst
+from sdr_sense.detectors import onsets
+from sdr_sense.detectors.floor import DROPOUT_LEVEL, dip_level
+from sdr_sense.detectors.holds import PAUSE_S
+from sdr_sense.detectors.observations import (
+    CLAIMED,
+    CLIPPED,
+    DROPOUT,
+    FAINT,
+    GAP,
+    INVALID,
+    LOUD,
+    MASKED,
+    NOTHING,
+    OBSERVATION,
+    QUIET,
+    SPLATTER,
+    UNTESTED,
+    Observations,
+    in_order,
+    observed,
+)
 from sdr_sense.dsp.channel_powers import SMALLEST_SIZE, ChannelPowers
 from sdr_sense.dsp.lanes import LANES
 from sdr_sense.jit import Bools, Floats, Ints, Samples, Singles, fast_kernel
+from sdr_sense.model.activity import Activity
+from sdr_sense.model.parts import Parts
 
 LARGEST_SIZE = 1 << 17
-SIGNAL, CLIPPED, INVALID, DROPOUT = range(4)
-UNHEARD, BUSY, LEVEL, LONGEST, HIGHEST = range(5)
-"""The rows of a tally."""
-REASON_NAMES = "signal", "clipped", "invalid", "dropout"
+_UNHEARD, _BUSY, _LEVEL, _LONGEST, _HIGHEST = range(5)  # the rows of the tally
+_NEVER = -(1 << 52)
 
 _BINS = 12  # to a channel at least, so that a neighbour 40 dB up that fills 80% of its channel does not leak in
 # Above this rate half as many, of which every second is worked out, so that one core keeps up.
@@ -34,7 +55,10 @@ _FLOOR_ERROR = 1.15
 _SHORT_OVER_LONG = 2.0
 _IMPULSES = 2.2  # real noise has impulses up to this far over what Gaussian noise reaches, so only trains of them count
 _CLIPPED_SHARE = 0.01  # of a tick's numbers. Fewer hide nothing.
-_DROPOUT = 0.1
+_SLOW_SEGMENT_S = 3e-4  # a longer segment delays the alarm by over 3% of a packet of 5 ms, so a quick look is added
+_CLEARLY = 2.0  # times the long look's threshold: a burst that reached this was a signal, and not a ripple of the floor
+_PULSE_JITTER = 2  # ticks
+_FADE_ERRORS = 2.5  # standard errors of the long look: noise stands so high after one burst in a hundred
 # A signal that starts or stops within a segment puts this share of its power in the next channel, falling as 1 / d^2.
 _CLICK, _CLICK_REACH = 0.03, 8
 _SPLATTER = 100.0  # what starts with a signal this much stronger is taken for its skirt, and teaches no hold
@@ -45,112 +69,181 @@ _SWITCHING = 4.0
 _OWN_SKIRT, _OWN_CLICK = 4e-3, 0.5  # in the next channel: its steady leak for the long look, its worst for the short
 
 
-class Alarm(NamedTuple):
-    """Channels that can no longer be used."""
-
-    sample: int
-    """The sample after the last one that it rests on."""
-    channels: list[int]
-    reason: str
-
-
 class _Looks(NamedTuple):
-    """Thresholds, and the long look's memory. Powers are in units of each channel's noise."""
+    """What is fixed. Arrays have an entry for each part, and powers are in units of its noise."""
 
     segments: int
     """In a tick."""
+    step: int
+    """Samples from one tick to the next."""
+    overlap: int
+    """Samples that a run of ticks needs beyond its steps."""
+    rate_hz: float
+    owners: Ints
     scale: Singles
     short: Singles
     long: Floats
-    """For the sum over the long look."""
+    """For the sum over the long look, as are the next two."""
+    faint: Floats
+    dip: float
+    """If half of the parts lie under this, the receiver's gain has dipped. It is 0 if that is not allowed for."""
     cap: Singles
     """The most that one tick adds to the long look, so that a click or two cannot fill it."""
+    closeness: Floats
+    """For each part, 1 / d^2 for those up to ``_CLICK_REACH`` places before and after it."""
+    clip_level: np.float32
+
+
+class _Memory(NamedTuple):
+    """What changes from tick to tick. Times are counts of ticks."""
+
     history: Singles
     sums: Floats
     mean: Singles
     peak: Singles
     own: Bools
-    """The channels that the MAC has claimed at this tick."""
+    """The parts that the MAC has claimed at this tick."""
     before: Singles
     """The peaks of the last tick that had claims."""
+    loud: Ints
+    """When each part was last loud."""
+    faint: Ints
+    """When that last rested on a faint pulse alone."""
+    began: Ints
+    """When its latest burst began."""
+    highest: Floats
+    """The most that the long look reached in that burst."""
+    pulses: Ints
+    """When its latest faint pulses came, newest first."""
+    states: Ints
+    """Each channel's at this tick."""
+    told: Ints
+    """Each channel's latest observation."""
+    own_end: Ints
+    """As one element, the sample at which the MAC was last heard."""
     tally: Floats
-    """The watch's own."""
-    closeness: Floats
-    """For each channel, 1 / d^2 for those up to ``_CLICK_REACH`` places before and after it."""
-    clip_level: np.float32
 
 
 class Watch:
-    """Examines a stream tick by tick. What it finds does not depend on how many ticks it is given at once.
+    """Turns a stream into observations. They do not depend on how the stream is cut into blocks.
 
-    ``offsets_hz`` are the channels' centres from the tuning, and ``snr`` each one's weakest signal as a ratio.
+    ``snr`` is each channel's weakest signal as a ratio. ``may_dip`` says that the floor follows the receiver's gain.
     """
 
     def __init__(
-        self, rate_hz: float, offsets_hz: Floats, widths_hz: Floats, snr: Floats, interval_s: float, clip_level: float
+        self, rate_hz: float, parts: Parts, snr: Floats, interval_s: float, clip_level: float, may_dip: bool = True
     ) -> None:
-        channels = len(offsets_hz)
-        size = _segment_size(rate_hz, float(widths_hz.min()), interval_s)
-        self._powers = ChannelPowers(size, offsets_hz / rate_hz, widths_hz / rate_hz, rate_hz > _FAST_RATE_HZ)
+        self._parts, self._channels, count, snr = parts, np.arange(len(snr)), len(parts.owners), snr[parts.owners]
+        narrowest_hz, bands = float(parts.widths_hz.min()), (parts.offsets_hz / rate_hz, parts.widths_hz / rate_hz)
+        size = _segment_size(rate_hz, narrowest_hz, interval_s)
+        self._powers = ChannelPowers(size, *bands, rate_hz > _FAST_RATE_HZ)
         segments = LANES if LANES * self._powers.hop <= _SHORTEST_TICK_S * rate_hz else 1
-        self.step = segments * self._powers.hop
-        """Samples from one tick to the next."""
-        self.overlap = self._powers.hop
-        """Samples that a run of ticks needs beyond its steps."""
-        self.tick_s = self.step / rate_hz
-        per_tick = max(self.tick_s * float(widths_hz.min()), 0.5)
+        self.tick_s = segments * self._powers.hop / rate_hz
+        self.segment_s = self.tick_s + self._powers.hop / rate_hz
+        """The samples behind one tick last so long."""
+        per_tick = max(self.tick_s * narrowest_hz, 0.5)
         ticks = _long_ticks(self.tick_s, per_tick, float(snr.min()), max(_LONGEST_S, interval_s / 2))
+        self.look_s = ticks * self.tick_s
+        """The length of the long look."""
         long = np.maximum((1 + snr) ** _LONG_STEP, _noise_limit(ticks * per_tick))
         short = np.maximum(_SHORT_OVER_LONG * long, _noise_limit(self._powers.independent_samples))
-        self.weakest_snr: Floats = long - 1
+        self.weakest_snr: Floats = parts.highest(long - 1)
         """What a steady signal needs to be heard."""
-        self.tally = np.zeros((HIGHEST + 1, channels))
-        """What was heard, in ticks and in units of the noise. Whoever reads it clears it."""
-        self._looks = _Looks(
+        self._looks = looks = _Looks(
             segments=segments,
-            scale=np.zeros(channels, np.float32),
+            step=segments * self._powers.hop,
+            overlap=self._powers.hop,
+            rate_hz=float(rate_hz),
+            owners=parts.owners,
+            scale=np.zeros(count, np.float32),
             short=short.astype(np.float32),
             long=long * ticks,
+            faint=np.minimum(long, _FLOOR_ERROR + _FADE_ERRORS / math.sqrt(ticks * per_tick)) * ticks,
+            dip=may_dip * ticks * dip_level(ticks * per_tick * len(self._channels)),
             cap=(2.5 * long).astype(np.float32),
-            history=np.ones((ticks, channels), np.float32),
-            sums=np.full(channels, float(ticks)),
-            mean=np.empty(channels, np.float32),
-            peak=np.empty(channels, np.float32),
-            own=np.zeros(channels, np.bool_),
-            before=np.ones(channels, np.float32),
-            tally=self.tally,
-            closeness=_closeness(offsets_hz, widths_hz),
+            closeness=_closeness(parts.offsets_hz, parts.widths_hz),
             clip_level=np.float32(clip_level),
         )
-        self.holds = Holds.new(channels, self.step, self.tick_s, ticks)
-        self._events = np.empty((channels, 3), np.int64)
-        self.ticks = 0
-        nothing = np.zeros(0, np.complex64), np.empty((0, channels, LANES), np.float32)
-        self._scan(*nothing, 0, 0, np.empty((0, 3), np.int64), np.zeros(channels, np.bool_))  # compile now
-        self._powers.powers(np.zeros(size, np.complex64), 1)
+        self._memory = _Memory(
+            history=np.ones((ticks, count), np.float32),
+            sums=np.full(count, float(ticks)),
+            mean=np.empty(count, np.float32),
+            peak=np.empty(count, np.float32),
+            own=np.zeros(count, np.bool_),
+            before=np.ones(count, np.float32),
+            loud=np.full(count, _NEVER),
+            faint=np.full(count, _NEVER),
+            highest=np.zeros(count),
+            began=np.full(count, _NEVER),
+            pulses=np.full((count, 4), _NEVER),
+            states=np.full(len(self._channels), UNTESTED),
+            told=np.full(len(self._channels), UNTESTED),
+            own_end=np.full(1, -1),
+            tally=np.zeros((_HIGHEST + 1, count)),
+        )
+        self._onsets: onsets.Onsets | None = None
+        if size > _SLOW_SEGMENT_S * rate_hz and size >= onsets.SHORTER * SMALLEST_SIZE and rate_hz <= _FAST_RATE_HZ:
+            quick = ChannelPowers(size // onsets.SHORTER, *bands)
+            limit = np.maximum(short, _noise_limit(quick.independent_samples))
+            self._onsets = onsets.Onsets(quick, rate_hz, parts.owners, limit, looks.closeness, looks.scale)
+        self.first = 0
+        """The first sample that the next block must hold."""
+        self._ticks = self._ticks_taken = 0
+        self._found = NOTHING
+        self.scan(np.zeros(looks.step + looks.overlap, np.complex64), np.empty((0, 3), np.int64))  # compile now
+        self._memory.history[:], self._memory.sums[:] = 1, ticks
+        self.skip_to(0, 0.0)
+        self.take_activity(np.zeros(len(self._channels)))
+
+    @property
+    def own_end(self) -> int:
+        """The sample at which the MAC was last heard, or -1."""
+        return int(self._memory.own_end[0])
 
     def set_floor(self, floor: Floats | None) -> None:
-        """Each channel's noise density, or None while it is not known."""
+        """Each part's noise density, or None while it is not known."""
         self._looks.scale[:] = 0 if floor is None else 1 / floor
 
-    def scan(self, samples: Samples, first: int, claims: Ints, granted: Bools) -> list[Alarm]:
-        """Examine the whole ticks in some samples, of which the first has the index ``first`` in the stream.
+    def scan(self, samples: Samples, claims: Ints) -> Observations:
+        """Examine some samples from ``first`` on. Rows of ``claims`` are a channel, a first sample and an end."""
+        looks, first, found = self._looks, self.first, NOTHING
+        if (ticks := (len(samples) - looks.overlap) // looks.step) > 0:
+            powers = self._powers.powers(samples, ticks * looks.segments)
+            if len(self._found) < 2 * ticks * len(looks.owners):
+                self._found = np.empty(2 * ticks * len(looks.owners), OBSERVATION)
+            timing = first, self._ticks, ticks
+            count = _scan(samples.view(np.float32), powers, timing, looks, self._memory, claims, self._found)
+            found = self._found[:count].copy()
+            self.first += ticks * looks.step
+            self._ticks += ticks
+        if self._onsets is not None and len(sooner := self._onsets.scan(samples, first, claims)):
+            return in_order(np.concatenate([found, sooner]))
+        return found
 
-        Rows of ``claims`` are a channel and the samples that its own transmitter may be heard in. Channels that
-        raise an alarm are taken out of ``granted``.
-        """
-        ticks = max(0, len(samples) - self.overlap) // self.step
-        powers = self._powers.powers(samples, ticks * self._looks.segments)
-        count = self._scan(samples, powers, ticks, first, claims, granted)
-        self.ticks += ticks
-        alarms: dict[tuple[int, int], list[int]] = {}
-        for sample, channel, reason in self._events[:count].tolist():
-            alarms.setdefault((sample, reason), []).append(channel)
-        return [Alarm(sample, channels, REASON_NAMES[reason]) for (sample, reason), channels in alarms.items()]
+    def skip_to(self, sample: int, lost_s: float) -> Observations:
+        """The samples from the time ``lost_s`` up to this one are missing."""
+        self.first = sample
+        if self._onsets is not None:
+            self._onsets.first = sample
+        self._memory.told[:] = GAP
+        return observed(lost_s, self._channels, GAP)
 
-    def _scan(self, samples: Samples, powers: Singles, ticks: int, first: int, claims: Ints, granted: Bools) -> int:
-        timing = first, self.step, self.overlap, self.ticks, ticks
-        return _scan(samples.view(np.float32), powers, timing, self._looks, self.holds, claims, granted, self._events)
+    def take_activity(self, bursts: Floats) -> Activity:
+        """Since the last call, in which so many bursts began. A channel has the figures of its busiest part."""
+        tally, highest = self._memory.tally, self._parts.highest
+        heard_s = self.tick_s * (self._ticks - self._ticks_taken - highest(tally[_UNHEARD]))
+        activity = Activity(
+            heard_s=heard_s,
+            known_s=heard_s,
+            busy_s=self.tick_s * highest(tally[_BUSY]),
+            bursts=bursts,
+            level_s=self.tick_s * highest(tally[_LEVEL]),
+            longest_s=self.tick_s * highest(tally[_LONGEST]),
+            highest=highest(tally[_HIGHEST]).copy(),
+        )
+        tally[:] = 0
+        self._ticks_taken = self._ticks
+        return activity
 
 
 def _segment_size(rate_hz: float, width_hz: float, interval_s: float) -> int:
@@ -186,72 +279,152 @@ def _long_ticks(tick_s: float, samples_per_tick: float, snr: float, longest_s: f
 def _scan(
     x: Singles,
     powers: Singles,
-    timing: tuple[int, int, int, int, int],
+    timing: tuple[int, int, int],
     looks: _Looks,
-    holds: Holds,
+    memory: _Memory,
     claims: Ints,
-    granted: Bools,
-    events: Ints,
+    found: Observations,
 ) -> int:
-    """Write a row of sample, channel and reason for each granted channel that is lost, and count the rows."""
-    first, step, overlap, ticks_before, ticks = timing
-    mean, peak, own, sums, short, long = looks.mean, looks.peak, looks.own, looks.sums, looks.short, looks.long
-    quiet, cap, tally, channels, count = holds.quiet, looks.cap, looks.tally, len(granted), 0
+    """Write an observation for each change of a channel's state, and count them."""
+    first, ticks_before, ticks = timing
+    step, overlap, owners, own, states, told = (
+        looks.step,
+        looks.overlap,
+        looks.owners,
+        memory.own,
+        memory.states,
+        memory.told,
+    )
+    count = 0
     own[:] = False
     for tick in range(ticks):
-        end = first + (tick + 1) * step + overlap
-        total = _read_tick(powers, tick, looks)
-        sending = len(claims) > 0 and _allow_for_claims(claims, end - step - overlap, end, looks)
-        trouble = -1
+        end, now = first + (tick + 1) * step + overlap, ticks_before + tick
+        total = _read_tick(powers, tick, looks, memory)
+        sending = len(claims) > 0 and _allow_for_claims(claims, end - step - overlap, end, looks, memory)
+        clips = _clips(x[2 * (tick * step + overlap) : 2 * ((tick + 1) * step + overlap)], looks.clip_level)
+        state, gain, any_loud = QUIET, 1.0, False
         if not total < np.inf:
-            trouble = INVALID
-        elif _clips(x[2 * (tick * step + overlap) : 2 * ((tick + 1) * step + overlap)], looks.clip_level):
-            if sending:  # the MAC's own doing: nothing can be heard, and nothing is learned
-                for c in range(channels):
-                    tally[UNHEARD, c] += not own[c]
-                continue
-            trouble = CLIPPED
-        if trouble != INVALID:
-            row, everything, any_loud = looks.history[(ticks_before + tick) % len(looks.history)], 0.0, False
-            for c in range(channels):
-                value = min(mean[c], cap[c])
-                sums[c] += np.float64(value) - np.float64(row[c])
-                row[c] = value
-                everything += sums[c]
-                quiet[c] += not own[c]
-                any_loud |= (sums[c] > long[c]) | (peak[c] > short[c])
-            for c in range(channels if any_loud else 0):
-                loud = sums[c] > long[c]
-                if peak[c] > short[c] and not loud:
-                    excess = (peak[c] - _clicks(peak, looks.closeness, c)) / short[c]
-                    loud = excess > _IMPULSES or (excess > 1 and keeps_a_beat(holds, c, ticks_before + tick))
-                if loud and not own[c]:
-                    if quiet[c] > holds.flicker:
-                        note_burst(holds, c, end, _is_splatter(peak, holds, c, end))
-                    quiet[c], holds.heard[c] = 0, end
-                    # The long look stays loud for a while after a burst, so a tick counts only if it is halfway there.
-                    if 2 * mean[c] > 1 + long[c] / len(looks.history):
-                        tally[BUSY, c] += 1
-                        tally[LEVEL, c] += mean[c]
-                        tally[LONGEST, c] = max(tally[LONGEST, c], (end - holds.began[c]) / step + 1)
-                        tally[HIGHEST, c] = max(tally[HIGHEST, c], mean[c])
-                    if granted[c]:
-                        granted[c], events[count, 0], events[count, 1], events[count, 2] = False, end, c, SIGNAL
-                        count += 1
-            if trouble < 0 and (everything < _DROPOUT * channels * len(looks.history) or total == 0):
-                trouble = DROPOUT
-        for c in range(channels if trouble >= 0 else 0):
-            tally[UNHEARD, c] += trouble != CLIPPED and not own[c]
-            if granted[c]:
-                granted[c], events[count, 0], events[count, 1], events[count, 2] = False, end, c, trouble
-                count += 1
+            state = INVALID
+        elif clips and sending:  # the MAC's own doing: nothing can be heard, and nothing is learned
+            state = MASKED
+        else:
+            gain, any_loud, has_dropped = _long_look(now, looks, memory)
+            state = CLIPPED if clips else DROPOUT if has_dropped or total == 0 else QUIET
+        states[:] = state
+        for p in range(len(owners) if len(claims) or state != QUIET else 0):
+            memory.tally[_UNHEARD, p] += own[p] or state not in (QUIET, CLIPPED)
+            if own[p] and state in (QUIET, MASKED):
+                states[owners[p]] = CLAIMED
+        for p in range(len(owners) if any_loud else 0):
+            heard = QUIET if own[p] else _hear(p, now, gain, looks, memory)
+            if heard != QUIET:
+                kind = _note_loud(p, now, looks, memory)
+                states[owners[p]] = LOUD if states[owners[p]] == LOUD else kind
+            if heard == FAINT:
+                memory.faint[p] = now
+        for c in range(len(states)):
+            if min(states[c], LOUD) != told[c]:
+                told[c] = min(states[c], LOUD)
+                count = _write(found, count, end / looks.rate_hz, c, states[c])
+        for p in range(len(owners)):
+            if now - memory.loud[p] == len(memory.history) and _was_faint(p, now, gain, looks, memory):
+                count = _write(found, count, end / looks.rate_hz, owners[p], FAINT)
     return count
 
 
 @fast_kernel
-def _read_tick(powers: Singles, tick: int, looks: _Looks) -> float:
-    """Fill in each channel's mean and peak, and return the sum of the means."""
-    mean, peak, scale, total = looks.mean, looks.peak, looks.scale, np.float32(0)
+def _write(found: Observations, count: int, at_s: float, channel: int, state: int) -> int:
+    found[count]["at_s"], found[count]["channel"], found[count]["state"] = at_s, channel, state
+    return count + 1
+
+
+@fast_kernel
+def _long_look(now: int, looks: _Looks, memory: _Memory) -> tuple[float, bool, bool]:
+    """Add a tick. Returns the receiver's gain over the floor's, whether any part may be loud, and if all have dropped.
+
+    A strong signal can compress a receiver, which lowers noise and weak signals alike.
+    """
+    mean, peak, sums, long, short, cap = memory.mean, memory.peak, memory.sums, looks.long, looks.short, looks.cap
+    row, everything, low, any_loud = memory.history[now % len(memory.history)], 0.0, 0, False
+    for p in range(len(sums)):
+        value = min(mean[p], cap[p])
+        sums[p] += np.float64(value) - np.float64(row[p])
+        row[p] = value
+        everything += sums[p]
+        low += sums[p] < looks.dip
+        any_loud |= (sums[p] > long[p]) | (peak[p] > short[p])
+    has_dropped = everything < DROPOUT_LEVEL * memory.history.size
+    if 2 * low <= len(sums) or has_dropped:
+        return 1.0, any_loud, has_dropped
+    return max(DROPOUT_LEVEL, float(np.median(sums)) / len(memory.history)), True, False
+
+
+@fast_kernel
+def _hear(p: int, now: int, gain: float, looks: _Looks, memory: _Memory) -> int:
+    """LOUD, QUIET, or FAINT for a pulse that counts only as one of a train."""
+    if memory.sums[p] > gain * looks.long[p]:
+        return LOUD
+    if memory.peak[p] <= gain * looks.short[p]:
+        return QUIET
+    excess = (memory.peak[p] - _clicks(memory.peak, looks.closeness, p)) / (gain * looks.short[p])
+    is_in_train = excess > 1 and _keeps_a_beat(memory.pulses[p], now, PAUSE_S * looks.rate_hz / looks.step)
+    return LOUD if excess > _IMPULSES else FAINT if is_in_train else QUIET
+
+
+@fast_kernel
+def _note_loud(p: int, now: int, looks: _Looks, memory: _Memory) -> int:
+    """Count a loud tick, and say whether it is LOUD or the start of SPLATTER."""
+    tally, mean, ticks, kind = memory.tally, memory.mean[p], len(memory.history), LOUD
+    if now - memory.loud[p] > ticks:
+        memory.began[p], memory.highest[p] = now, 0.0
+        kind = SPLATTER if _is_splatter(p, now, memory) else LOUD
+    memory.loud[p], memory.highest[p] = now, max(memory.highest[p], memory.sums[p])
+    # The long look stays loud for a while after a burst, so a tick counts only if it is halfway there.
+    if 2 * mean > 1 + looks.long[p] / ticks:
+        tally[_BUSY, p] += 1
+        tally[_LEVEL, p] += mean
+        tally[_LONGEST, p] = max(tally[_LONGEST, p], now - memory.began[p] + 1)
+        tally[_HIGHEST, p] = max(tally[_HIGHEST, p], mean)
+    return kind
+
+
+@fast_kernel
+def _was_faint(p: int, now: int, gain: float, looks: _Looks, memory: _Memory) -> bool:
+    """One long look after a burst: whether its user may still be there, just out of hearing.
+
+    A long, clear signal that has left more than noise behind is fading. A faint pulse of a train is a radar's, unless
+    another signal has just started or stopped: the clicks of a keyed transmitter keep beats too.
+    """
+    ticks = len(memory.history)
+    if memory.highest[p] > _CLEARLY * looks.long[p]:
+        is_long = (memory.loud[p] - memory.began[p]) * looks.step > PAUSE_S * looks.rate_hz
+        return bool(is_long and memory.sums[p] > gain * looks.faint[p])
+    if memory.faint[p] != memory.loud[p]:
+        return False
+    has_started = now - memory.began <= 2 * ticks
+    has_stopped = (memory.loud < now) & (now - memory.loud <= 2 * ticks)
+    return not np.any((has_started | has_stopped) & (memory.highest > looks.long))
+
+
+@fast_kernel
+def _keeps_a_beat(pulses: Ints, now: int, longest_gap: float) -> bool:
+    """Note a pulse. Whether it is part of a train, as a radar's is: impulsive noise comes at random."""
+    gap = now - pulses[0]
+    if gap <= _PULSE_JITTER:  # overlapping segments hear one pulse twice
+        return False
+    in_train = False
+    for k in range(len(pulses) - 1):
+        in_train |= gap <= longest_gap and abs(pulses[k] - pulses[k + 1] - gap) <= _PULSE_JITTER
+    for k in range(len(pulses) - 1, 0, -1):
+        pulses[k] = pulses[k - 1]
+    pulses[0] = now
+    return in_train
+
+
+@fast_kernel
+def _read_tick(powers: Singles, tick: int, looks: _Looks, memory: _Memory) -> float:
+    """Fill in each part's mean and peak, and return the sum of the means."""
+    mean, peak, scale, total = memory.mean, memory.peak, looks.scale, np.float32(0)
     if looks.segments == 1:
         batch = powers[tick // LANES]
         for c in range(len(scale)):
@@ -270,18 +443,22 @@ def _read_tick(powers: Singles, tick: int, looks: _Looks) -> float:
 
 
 @fast_kernel
-def _allow_for_claims(claims: Ints, start: int, end: int, looks: _Looks) -> bool:
+def _allow_for_claims(claims: Ints, start: int, end: int, looks: _Looks, memory: _Memory) -> bool:
     """Make claimed channels read as noise, and take their leaks out of the others.
 
     Returns whether a claimed channel is about the strongest, so that clipping can be put down to it.
     """
-    mean, peak, own, before = looks.mean, looks.peak, looks.own, looks.before
+    mean, peak, own, before = memory.mean, memory.peak, memory.own, memory.before
     own[:] = False
     strongest, sending = np.float32(0), False
     for channel, first, last in claims:
         if first < end and start < last:
-            own[channel] = sending = True
-            strongest = max(strongest, peak[channel])
+            for p in range(len(own)):
+                if looks.owners[p] == channel:
+                    own[p] = sending = True
+                    strongest = max(strongest, peak[p])
+                    if peak[p] > looks.short[p]:
+                        memory.own_end[0] = end
     anywhere, dominates = OWN_ANYWHERE * strongest, sending and _SWITCHING * strongest >= peak.max()
     for c in range(len(own)):
         if own[c] and not before[c] / _SWITCHING < peak[c] < before[c] * _SWITCHING:
@@ -298,16 +475,16 @@ def _allow_for_claims(claims: Ints, start: int, end: int, looks: _Looks) -> bool
     for c in range(len(own)):
         if own[c]:
             mean[c] = peak[c] = 1
-            looks.tally[UNHEARD, c] += 1
     return bool(dominates)
 
 
 @fast_kernel
-def _is_splatter(peak: Singles, holds: Holds, channel: int, sample: int) -> bool:
+def _is_splatter(p: int, now: int, memory: _Memory) -> bool:
     """Whether a far stronger signal starts with this one."""
-    for other in range(len(peak)):
-        is_new = holds.quiet[other] > holds.flicker or sample - holds.began[other] <= 2 * holds.flicker * holds.step
-        if is_new and peak[other] > _SPLATTER * peak[channel]:
+    ticks = len(memory.history)
+    for other in range(len(memory.peak)):
+        is_new = now - memory.loud[other] > ticks or now - memory.began[other] <= 2 * ticks
+        if is_new and memory.peak[other] > _SPLATTER * memory.peak[p]:
             return True
     return False
 

@@ -14,8 +14,10 @@ from sdr_sense.engine.checks import Checks
 from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Decider
 from sdr_sense.engine.following import Following
-from sdr_sense.engine.guard import Guard
+from sdr_sense.engine.grants import Grants
+from sdr_sense.engine.outbox import Outbox
 from sdr_sense.engine.recheck import Recheck
+from sdr_sense.engine.schedule import Schedule
 from sdr_sense.engine.stored import require_sound_windows, stored_tests
 from sdr_sense.engine.watching import Watching
 from sdr_sense.errors import InputError
@@ -26,8 +28,7 @@ from sdr_sense.frontends.filterbank import Filterbank
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.model.survey import Survey
 from sdr_sense.radios.opening import Source, stored_settings
-from sdr_sense.recordings.session import SESSION_VERSION, Session
-from sdr_sense.stream.claims import ClaimInbox
+from sdr_sense.recordings.session import Session
 
 _log = logging.getLogger(__name__)
 
@@ -93,30 +94,39 @@ def build_checks(source: Source, front: FrontEnd) -> Checks | None:
     return Checks(front, source.settings.detect, source.interval_s)
 
 
-def build_guard(source: Source, front: FrontEnd, decider: Decider, inbox: ClaimInbox | None) -> Guard:
+def build_schedule(
+    source: Source, front: FrontEnd, decider: Decider, claims: Claims, grants: Grants, outbox: Outbox
+) -> Schedule:
     """The watch where it is wanted and can be had, and otherwise tests after the decision."""
-    claims, min_hold_s = Claims(source.radio, inbox, source.plan.channels), source.settings.sensing.min_hold_s
+    sensing = source.settings.sensing
     if front.unwatched is None and isinstance(front, Windowed):
-        return Watching(front, claims, source.interval_s, min_hold_s)
-    if source.settings.sensing.watch or (inbox is not None and _wants_watch(source)):
+        # The watch knows no bound on misses, hears no feature, and takes a radio's retuning for users leaving.
+        needs_tests = sensing.max_miss is not None or bool(source.settings.detect.features) or _changes_unseen(front)
+        return Watching(front, claims, grants, outbox, sensing.min_hold_s, needs_tests)
+    if sensing.watch or (_has_claims(source.settings.stream.claims) and _wants_watch(source)):
         _log.warning(
             f"There is no watch, because {front.unwatched}. Channels are granted until their decision expires."
         )
-    return Following(front, decider, claims, source.interval_s, min_hold_s)
+    return Following(front, decider, claims, source.interval_s, sensing.min_hold_s)
 
 
 def build_recheck(front: FrontEnd) -> Recheck | None:
     """For a radio whose settings can change unseen, and for a replay of its run."""
+    return Recheck(is_watched=front.unwatched is None) if _changes_unseen(front) else None
+
+
+def _changes_unseen(front: FrontEnd) -> bool:
     session = front.radio.session
-    if not (front.radio.traits.changes_unseen if session is None else session.changes_unseen):
-        return None
-    return Recheck(is_watched=front.unwatched is None)
+    return front.radio.traits.changes_unseen if session is None else session.changes_unseen
 
 
 def wants_watch(asked: bool | None, front_end: str | None, claims: str | None, is_live: bool) -> bool:
     """On the air a sensor hears its own MAC, so there the default is to watch only if the MAC makes claims."""
-    has_claims = (claims or "none").lower() != "none"
-    return front_end == "filterbank" and (has_claims or not is_live) if asked is None else asked
+    return front_end == "filterbank" and (_has_claims(claims) or not is_live) if asked is None else asked
+
+
+def _has_claims(endpoint: str | None) -> bool:
+    return (endpoint or "none").lower() != "none"
 
 
 def _wants_watch(source: Source) -> bool:
@@ -129,10 +139,8 @@ def session_of(source: Source, front: FrontEnd, survey: Survey) -> Session:
     traits, settings = source.radio.traits, stored_settings(source.settings)
     if front.unwatched is not None and not traits.origin:  # a replay's default would differ
         settings["sensing"]["watch"] = False
-    changes_unseen = build_recheck(front) is not None
     return Session(
-        version=SESSION_VERSION if changes_unseen else 2,
-        changes_unseen=changes_unseen,
+        changes_unseen=_changes_unseen(front),
         settings=settings,
         survey=survey.levels,
         evidence=survey.evidence,

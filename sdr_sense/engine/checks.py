@@ -13,7 +13,7 @@ import numpy as np
 
 from sdr_sense.detectors.features.evidence import MISSES, RARE_MISSES, Detector, Verdict
 from sdr_sense.detectors.features.prefix import Flattener
-from sdr_sense.engine.gate import Vetoes
+from sdr_sense.engine.vetoes import Vetoes
 from sdr_sense.errors import InputError
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES
 from sdr_sense.frontends.features import asked_db, detectors_for
@@ -112,6 +112,14 @@ class Checks:
     def slots_spent(self) -> int:
         """In the present interval."""
         return math.ceil(self._spent_s / self._interval_s * self._front.slots)
+
+    def is_due(self, start_s: float) -> bool:
+        """Whether the interval that starts then may begin with a check."""
+        return any(self._due(station, start_s) for station in self._stations)
+
+    def latest_end_s(self, start_s: float) -> float:
+        """Its checks take no sample after this."""
+        return start_s + self._budget_s
 
     def listen(self, start_s: float) -> float:
         """Make the checks that are due. Returns the end of their samples. Raises RadioFault."""

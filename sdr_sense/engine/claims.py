@@ -27,11 +27,18 @@ class Claims:
 
     def current(self, examined: int) -> Ints:
         """Rows of channel, first sample and end. ``examined`` is where the samples that were judged already end."""
-        fresh = self._gather(examined)
-        if fresh:
-            self._applied += fresh
-            self._table = np.vstack([self._table, np.array(fresh, np.int64)])[-_MOST_CLAIMS:]
+        if fresh := self._gather(examined):
+            self._apply(fresh)
         return self._table
+
+    def add(self, channel: int, first: int, end: int) -> None:
+        """A claim from the program that feeds the samples, which knows exactly where it lies among them."""
+        self._apply([Claimed(channel, first, end)])
+
+    def end_of_those_at(self, sample: int) -> int:
+        """Where the claims end that began before a sample."""
+        _, firsts, ends = self._table.T
+        return int(ends.max(initial=sample, where=firsts < sample))
 
     def within(self, first: int, end: int) -> Bools:
         """The channels that are claimed at any of some samples."""
@@ -47,6 +54,10 @@ class Claims:
     def take_applied(self) -> list[Claimed]:
         applied, self._applied = self._applied, []
         return applied
+
+    def _apply(self, fresh: list[Claimed]) -> None:
+        self._applied += fresh
+        self._table = np.vstack([self._table, np.array(fresh, np.int64)])[-_MOST_CLAIMS:]
 
     def _gather(self, examined: int) -> list[Claimed]:
         radio, rate_hz, fresh = self._radio, self._radio.sample_rate_hz, []

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sdr_sense.engine.gate import admit
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Floats
 from sdr_sense.model.problem import Problem
@@ -101,8 +100,9 @@ class Decider:
         self.problem = problem
         self.beliefs = Beliefs(problem.idle_prior)
         self.leaks = Leaks(leaks) if leaks else None
-        self._revisits = Revisits(problem.channels)
+        self._revisits = Revisits(problem.channels, problem.excluded)
         self._unseen = 0
+        self._tests: list[GroupTest] = []
         self._policy: Policy
         if slot_mates is not None:
             windows = [[channel for channel in mates if channel not in problem.excluded] for mates in slot_mates]
@@ -118,9 +118,16 @@ class Decider:
         """Let intervals pass unobserved."""
         self._unseen += intervals
 
-    def decide(self, measure: Measure, slots_spent: int = 0, barred: Collection[int] = ()) -> Outcome:
-        """Predict, then test for as long as the policy proposes. No slot is planned for a barred channel's sake."""
-        problem, policy, clean = self.problem, self._policy, None
+    def decide(self, measure: Measure) -> Outcome:
+        """Predict, then test for as long as the policy proposes."""
+        self.begin()
+        while groups := self.propose():
+            self.run(groups, measure)
+        return self.conclude()
+
+    def begin(self, slots_spent: int = 0, barred: Collection[int] = ()) -> None:
+        """Predict. No slot is planned for a barred channel's sake."""
+        problem, clean = self.problem, None
         self.beliefs.predict(1 + self._unseen)
         self._unseen = 0
         if slots_spent or barred:
@@ -129,14 +136,22 @@ class Decider:
             clean, leaked = self.leaks.expected(self.beliefs)
             if problem.max_miss is None:  # a bound must hold even if the leak that is expected does not come
                 problem = with_noise(problem, problem.noise + problem.min_signal * leaked)
-        policy.begin(problem, clean)
-        tests: list[GroupTest] = []
-        while groups := policy.propose():
-            tests += policy.run(groups, partial(_measured, measure))
-        states, idle, targets = admit(policy.verdicts(), doubts=())
-        act = idle if problem.objective == "idle" else targets
+        self._policy.begin(problem, clean)
+        self._tests = []
+
+    def propose(self) -> Groups:
+        """The next round of tests, or none."""
+        return self._policy.propose()
+
+    def run(self, groups: Groups, measure: Measure) -> None:
+        self._tests += self._policy.run(groups, partial(_measured, measure))
+
+    def conclude(self) -> Outcome:
+        states = self._policy.verdicts()
+        idle = [channel for channel, state in enumerate(states) if state == "I"]
+        act = idle if self.problem.objective == "idle" else [i for i, state in enumerate(states) if state == "B"]
         p_idle = np.minimum(self.beliefs.idle, _SUREST).tolist()
-        return Outcome(states, idle, act, p_idle, tests, math.ceil(policy.slots))
+        return Outcome(states, idle, act, p_idle, self._tests, math.ceil(self._policy.slots))
 
     def absorb(self, energies: dict[int, float]) -> None:
         """Take in tests of single channels that were made after the decision."""

@@ -1,21 +1,22 @@
-"""The guard for a run without the watch: quiet periods, and tests after the decision."""
+"""The schedule without the watch: quiet periods, and tests after the decision."""
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import numpy as np
 
-from sdr_sense.detectors.least_hold import LeastHold
-from sdr_sense.detectors.rhythms import Heard, Rhythms
-from sdr_sense.detectors.sampled import SampledActivity
-from sdr_sense.detectors.watch import Alarm
+from sdr_sense.detectors.holds import Holds, Listening
+from sdr_sense.detectors.observations import GLIMPSED, observed
+from sdr_sense.detectors.sampled import Heard, Sampled
+from sdr_sense.engine.capture import Steps
 from sdr_sense.engine.claims import Claims
-from sdr_sense.engine.controller import Decider
+from sdr_sense.engine.controller import Decider, Outcome
+from sdr_sense.engine.schedule import Findings
 from sdr_sense.engine.stored import stored_follow_up
 from sdr_sense.frontends.base import FrontEnd
 from sdr_sense.frontends.listening import Period
-from sdr_sense.jit import Bools, Floats
+from sdr_sense.jit import Floats
 from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Notes
 from sdr_sense.policies.follow_up import plan_follow_up
@@ -31,7 +32,8 @@ class Following:
 
     def __init__(self, front: FrontEnd, decider: Decider, claims: Claims, interval_s: float, min_hold_s: float) -> None:
         self._front, self._radio, self._decider, self._claims = front, front.radio, decider, claims
-        self._interval_s, self._least_hold = interval_s, LeastHold(front.plan.channels, min_hold_s)
+        self._interval_s = interval_s
+        self._holds = Holds(front.plan.channels, Listening.by_tests(interval_s), min_hold_s)
         usable = [channel for channel in range(front.plan.channels) if channel not in front.excluded]
         self._usable = usable
         self._window_of: dict[int, list[int]] = {}
@@ -42,11 +44,8 @@ class Following:
             self._window_of = {channel: unit for unit in units for channel in unit}
         self._quiet_periods = QuietPeriods(units, together=front.slot_mates is not None)
         self._slot_s = interval_s / front.slots + front.round_slots * interval_s / front.slots
-        self._rhythms = Rhythms(decider.problem, front.dwell_s, interval_s)
+        self._sampled = Sampled(decider.problem, front.dwell_s, interval_s)
         self._withheld: Groups = []
-        self._sampled = SampledActivity(
-            self._rhythms, (front.noise + front.receiver_noise).tolist(), front.dwell_s, interval_s
-        )
         self._heard: list[Heard] = []
         session = self._radio.session
         self._is_deaf = session is not None and session.spans_only and session.version == 1  # nothing was stored
@@ -55,43 +54,67 @@ class Following:
 
     @property
     def rates_hz(self) -> Floats:
-        return self._rhythms.rates_hz + self._rhythms.held / self._interval_s
+        return self._sampled.rates_hz + self._holds.pausing / self._interval_s
 
-    def listen_from_s(self, seq: int) -> float:
+    def start(self) -> None:
+        """Nothing runs beside the loop."""
+
+    def close(self) -> None:
+        """Nothing runs beside the loop."""
+
+    def lapse(self) -> None:
+        """A grant rests on its test alone, so no later loss bears on it."""
+
+    def wait_for_tests(self, seq: int) -> Generator[int, None, float]:
+        yield from ()
         return seq * self._interval_s
 
-    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> dict[str, Bools]:
-        if self._is_deaf:
-            return {}
-        held: Bools = self._rhythms.held | self._least_hold.held(self._rhythms.heard_s, sensed_s)
-        free = {channel for channel in idle if not held[channel]}
+    def make_room(self, groups: Groups, so_far: Period) -> Generator[int, None, None]:
+        yield from ()
+
+    def catch_up(self, time_s: float) -> Steps:
+        yield from ()
+
+    def findings(self, seq: int, outcome: Outcome, tested: Period) -> Findings:
+        held = self._holds.held
+        free = {channel for channel in outcome.idle if not (held[channel] or self._is_deaf)}
         self._withheld = self._quiet_periods.withhold(seq, free, self._radio.first_interval)
         quiet = np.zeros_like(held)
         for channels in self._withheld:
             quiet[list(self._front.plan.with_overlaps(channels))] = True
-        return {"held": held, "quiet_period": quiet}
+        return Findings(True, held, {"held": held, "quiet_period": quiet}, may_renew=False)
 
-    def protect(self, decision: Decision) -> Iterator[Alarm]:
+    def listen_on(self, decision: Decision) -> Steps:
+        yield from ()
         tests = [Heard(test.channels, test.energy, decision.sensed_s) for test in decision.tests]
-        self._least_hold.note(decision.tests, decision.sensed_s)
         first, end = (round(time_s * self._radio.sample_rate_hz) for time_s in (decision.sensed_s, decision.end_s))
         self._claims.current(first)
         claimed = np.flatnonzero(self._claims.within(first, end)).tolist()
         sending = self._front.plan.with_overlaps([*decision.idle, *claimed])
         heard = [] if "fault" in decision.flags or self._is_deaf else self._listen(decision, tests, sending)
-        later = self._rhythms.without_own(heard, sending, self._front.plan.neighbours)
+        later = self._sampled.without_own(heard, sending, self._front.plan.neighbours)
         self._heard = [*tests, *later]
-        self._rhythms.learn(tests, later, {channel for channels in self._withheld for channel in channels})
+        self._learn(decision, tests, later)
         self._decider.absorb(_first_of_each_alone(later, tests))
         self._claims.forget_before(end)
-        return iter(())
 
     def take_activity(self) -> Activity:
         heard, self._heard = self._heard, []
-        return self._sampled.of_interval(heard)
+        return self._sampled.activity(heard)
 
     def take_notes(self) -> Notes:
         return Notes(claims=self._claims.take_applied())
+
+    def _learn(self, decision: Decision, tests: list[Heard], later: list[Heard]) -> None:
+        withheld = {channel for channels in self._withheld for channel in channels}
+        observations = self._sampled.observe(tests, later, withheld, self._holds.pausing)
+        # A test's own threshold can lie under what counts as loud there, and the least hold protects such users too.
+        busy = [
+            test.channels[0] for test in decision.tests if len(test.channels) == 1 and test.energy >= test.threshold > 0
+        ]
+        if not self._is_deaf:
+            glimpses = observed(decision.sensed_s, busy, GLIMPSED)
+            self._holds.take(np.concatenate([glimpses, observations]), later[-1].time_s if later else decision.sensed_s)
 
     def _listen(self, decision: Decision, tests: list[Heard], sending: set[int]) -> list[Heard]:
         radio, period = self._radio, Period(decision.start_s, decision.sensed_s)
@@ -120,12 +143,12 @@ class Following:
         return [[channel] for channel in entry] if self._window_of else [entry]
 
     def _plan(self, slots: int, decision: Decision, tests: list[Heard], sending: set[int]) -> Groups:
-        held = np.flatnonzero(self._rhythms.held).tolist()
+        held = np.flatnonzero(self._holds.pausing).tolist()
         known = {test.channels[0] for test in tests if len(test.channels) == 1}
         known.update(sending, held, *self._withheld)
         unknown = [channel for channel in self._usable if channel not in known]
         unknown.sort(key=lambda channel: abs(decision.p_idle[channel] - 0.5))  # the most doubtful first
-        restless = sorted({*held, *self._rhythms.unsteady(tests)} - sending)
+        restless = sorted({*held, *self._sampled.unsteady(tests)} - sending)
         withheld = [self._window_of.get(channels[0], channels) for channels in self._withheld]
         return plan_follow_up(slots, self._entries(unknown), withheld, self._entries(restless), decision.seq)
 
@@ -136,7 +159,7 @@ class Following:
 
     def _neighbours_to_check(self, fresh: list[Heard], heard: list[Heard], sending: set[int]) -> Groups:
         """What is loud beside a granted channel may be the MAC's leak. That channel's energy will tell."""
-        loud = (test for test in fresh if test.channels[0] not in sending and self._rhythms.is_loud(test))
+        loud = (test for test in fresh if test.channels[0] not in sending and self._sampled.is_loud(test))
         beside = {j for test in loud for i in test.channels for j in self._front.plan.neighbours[i] if j in sending}
         unchecked = beside.difference(test.channels[0] for test in heard).intersection(self._usable) if beside else ()
         return self._entries(sorted(unchecked))

@@ -4,48 +4,47 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Protocol, Self
+from functools import partial
+from typing import Self
 
 import msgspec
 import numpy as np
 
-from sdr_sense.engine import gate, recheck
+from sdr_sense.engine import recheck
 from sdr_sense.engine.announcement import announce, settings_in_force
 from sdr_sense.engine.assembly import (
     build_checks,
     build_decider,
     build_front_end,
-    build_guard,
     build_recheck,
+    build_schedule,
     session_of,
     starting_survey,
 )
+from sdr_sense.engine.capture import Steps
+from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Outcome
-from sdr_sense.engine.decisions import Letterhead
-from sdr_sense.engine.gate import Vetoes
+from sdr_sense.engine.grants import Grants
 from sdr_sense.engine.observers import SpectrumFeed, open_history
+from sdr_sense.engine.outbox import Outbox, Sink
+from sdr_sense.engine.schedule import Findings
 from sdr_sense.engine.sinks import EventLog
+from sdr_sense.engine.vetoes import Vetoes, mask_of
 from sdr_sense.errors import RadioFault, Stopped
 from sdr_sense.frontends.listening import Measurement, Period
 from sdr_sense.history.writer import default_period_s
-from sdr_sense.jit import Floats
+from sdr_sense.jit import Bools, Floats
 from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.opening import Source
 from sdr_sense.radios.recorded import Recorded
-from sdr_sense.stream.messages import Decision, Message, Withdrawal
+from sdr_sense.stream.messages import Decision, Message
 from sdr_sense.stream.publisher import Publisher
 
 _BAD_SAMPLES = {"clipped", "dropout", "invalid", "overflow", "short_read", "silent", "underflow"}
 _log = logging.getLogger(__name__)
-
-
-class Sink(Protocol):
-    """Takes each message at once, and never blocks a paced run."""
-
-    def put(self, message: Message) -> None: ...
 
 
 class Engine:
@@ -57,7 +56,7 @@ class Engine:
         settings, clock = source.settings, source.radio.clock
         with ExitStack() as resources:
             resources.callback(source.radio.close)
-            recorded = Recorded(source.radio, settings.run.record) if settings.run.record else None
+            recorded = self._recorded = Recorded(source.radio, settings.run.record) if settings.run.record else None
             self.source = source if recorded is None else replace(source, radio=recorded.as_radio())
             self._radio = self.source.radio
             self._publisher = Publisher(settings.stream, source.plan.channels)
@@ -78,17 +77,21 @@ class Engine:
                 self._sinks.append(history)
             self._history = history
             self.front_end = build_front_end(self.source)
-            survey = starting_survey(self.front_end)
-            self.front_end.prime(survey)
+            self._is_fed = math.isfinite(self._radio.given)
+            if not self._is_fed:
+                self._learn_floor()
             self.decider = build_decider(self.front_end, settings.sensing.policy)
             self._checks = build_checks(self.source, self.front_end)
-            self._guard = build_guard(self.source, self.front_end, self.decider, self._publisher.claims)
             self._recheck = build_recheck(self.front_end)
             if self._radio.mac is not None:
                 self._sinks.append(self._radio.mac)
-            self._letterhead = self._make_letterhead()
-            if recorded is not None:
-                recorded.record(session_of(self.source, self.front_end, survey))
+            self._outbox, self._standing_flags = self._make_outbox(), self._flags_of_the_run()
+            self._grants = Grants(source.plan.channels, source.interval_s)
+            self.claims = Claims(self._radio, self._publisher.claims, source.plan.channels)
+            self._schedule = build_schedule(
+                self.source, self.front_end, self.decider, self.claims, self._grants, self._outbox
+            )
+            resources.callback(self._schedule.close)
             self._announce()
             self._resources = resources.pop_all()
 
@@ -105,12 +108,32 @@ class Engine:
 
     def messages(self) -> Iterator[Message]:
         """Run until the input or the intervals end, or a stop is asked for. Each message is out when yielded."""
+        # Whoever takes a message may take no more. Unpaced, the interval can be finished and recorded first.
+        for _ in self._run(in_steps=self._radio.clock.paced):
+            yield from self.collect()
+
+    def steps(self) -> Steps:
+        """The same run for a radio that is fed. ``collect`` gives the messages."""
+        yield round(self._radio.preview_s() * self._radio.sample_rate_hz)
+        self._learn_floor()
+        yield from self._run(in_steps=True)
+
+    def collect(self) -> Iterator[Message]:
+        return self._outbox.collect()
+
+    def granted(self, at_s: float) -> list[int]:
+        """The channels that may be used at a time, which must not lie before the latest message's."""
+        channels: list[int] = np.flatnonzero(self._grants.granted(at_s)).tolist()
+        return channels
+
+    def _run(self, in_steps: bool) -> Steps:
         radio, limit = self._radio, self.intervals
         if self._publisher.is_publishing:
             self._spectra = SpectrumFeed(self.front_end, self._publisher)
         self._publisher.wait_for_joiners()
         self._publisher.report("running")
-        radio.start(lambda hang: self._publisher.report("fault", hang))
+        radio.start(lambda hang: self._publisher.report("fault", hang), self._schedule.lapse)
+        self._schedule.start()
         if self._history is not None:
             period_s = self.source.settings.run.history_period_s or default_period_s(self.source.interval_s, limit)
             self._history.start(period_s, time.time() - (radio.clock.now_s() if radio.clock.aligned else 0.0))
@@ -124,8 +147,8 @@ class Engine:
                 self.decider.skip(following - seq - 1)
                 self.counters["skipped"] += following - seq - 1
                 seq = following
-                # Whoever takes a message may take no more. Unpaced, the interval can be finished and recorded first.
-                yield from self._interval(seq) if radio.clock.paced else list(self._interval(seq))
+                yield from (needed for needed in self._interval(seq) if in_steps)
+                yield 0
                 if radio.fault is not None:
                     if self.counters["intervals"] >= limit or seq + 1 >= self._intervals_in_duration:
                         raise radio.fault
@@ -138,106 +161,137 @@ class Engine:
         return self._publisher.publish_locally()
 
     def decisions(self) -> Iterator[Decision]:
-        """``messages`` without the withdrawals."""
+        """``messages`` without the grants and withdrawals."""
         return (message for message in self.messages() if isinstance(message, Decision))
 
-    def _interval(self, seq: int) -> Iterator[Message]:
-        outcome, decision = self._sense(seq)
-        self._publish(decision)
+    def _learn_floor(self) -> None:
+        survey = starting_survey(self.front_end)
+        self.front_end.prime(survey)
+        if self._recorded is not None:
+            self._recorded.record(session_of(self.source, self.front_end, survey))
+
+    def _interval(self, seq: int) -> Steps:
+        outcome, heard = yield from self._test(seq)
+        decision = self._decide(seq, outcome, heard)
         self._count(decision)
-        yield decision
+        yield 0
         if self._spectra is not None:
             self._spectra.after_decision(decision)
         sightings = []
         with suppress(Stopped):  # the next interval will notice, once this one is on record
-            yield from self._protect(decision)
+            with self._noting_faults():
+                yield from self._schedule.listen_on(decision)
+            yield 0
             with self._noting_faults():
                 sightings = [] if self._radio.fault else self.front_end.look_elsewhere(decision.end_s)
         self.decider.learn(outcome)
         self.front_end.finish()
-        notes = replace(self._guard.take_notes(), sightings=sightings)
+        notes = replace(self._schedule.take_notes(), sightings=sightings)
         if self.counters["intervals"] == 1:
             notes.first_interval = self._radio.first_interval
         with self._noting_faults():
             self._radio.finish(seq, decision.flags, notes)
         if self._history is not None:
-            self._history.end_interval(self._guard.take_activity())
+            with self._outbox.lock:
+                self._history.end_interval(self._schedule.take_activity())
 
-    def _sense(self, seq: int) -> tuple[Outcome, Decision]:
-        radio, start_s = self._radio, seq * self.source.interval_s
+    def _test(self, seq: int) -> Generator[int, None, tuple[Outcome, list[Measurement]]]:
+        """The checks that are due, and then as many rounds of tests as the policy proposes."""
+        radio, checks, start_s = self._radio, self._checks, seq * self.source.interval_s
         if self._recheck is not None and self._recheck.is_due(start_s) and radio.fault is None:
             with self._noting_faults():
                 radio.wait_until(start_s - recheck.LEAD_S)
                 radio.set_again()
+        if checks is not None and checks.is_due(start_s):
+            yield math.ceil(checks.latest_end_s(start_s) * radio.sample_rate_hz)
+        from_s = start_s
         with self._noting_faults():
             radio.begin(seq)
-            checked_s = start_s if self._checks is None else self._checks.listen(start_s)
-            start_s = max(checked_s, self._guard.listen_from_s(seq))
-        heard = [Measurement(np.empty(0), Period(start_s, start_s))]
-
-        def measure(groups: Groups) -> Floats:
-            if radio.fault is not None:
-                return np.full(len(groups), np.nan)
-            radio.expect(groups)
-            heard.append(self.front_end.measure(groups, heard[-1].period))
-            if heard[-1].fault is not None:
-                self._fail(heard[-1].fault)
-            return heard[-1].energies
-
-        if self._checks is None:
-            outcome = self.decider.decide(measure)
+            checked_s = start_s if checks is None else checks.listen(start_s)
+            from_s = max(checked_s, (yield from self._schedule.wait_for_tests(seq)))
+        heard = [Measurement(np.empty(0), Period(from_s, from_s))]
+        if checks is None:
+            self.decider.begin()
         else:
-            outcome = self.decider.decide(
-                measure, self._checks.slots_spent, self._checks.barred(seq * self.source.interval_s)
-            )
+            self.decider.begin(checks.slots_spent, checks.barred(start_s))
+        while groups := self.decider.propose():
+            left_out = None
+            with self._noting_faults():
+                left_out = yield from self._schedule.make_room(groups, heard[-1].period)
+            if left_out is not None:
+                heard.append(Measurement(np.full(len(groups), np.nan), left_out, notes=frozenset({"untested"})))
+            self.decider.run(groups, partial(self._measure, heard=heard, is_made=left_out is None))
         radio.clock.wait_until(heard[-1].period.end_s)  # perhaps no test has waited for the interval to begin
-        return outcome, self._decide(seq, outcome, heard)
+        with self._noting_faults():
+            yield from self._schedule.catch_up(heard[-1].period.end_s)
+        return self.decider.conclude(), heard
+
+    def _measure(self, groups: Groups, heard: list[Measurement], is_made: bool) -> Floats:
+        if self._radio.fault is not None or not is_made:
+            return np.full(len(groups), np.nan)
+        self._radio.expect(groups)
+        heard.append(self.front_end.measure(groups, heard[-1].period))
+        if heard[-1].fault is not None:
+            self._fail(heard[-1].fault)
+        return heard[-1].energies
 
     def _decide(self, seq: int, outcome: Outcome, heard: list[Measurement]) -> Decision:
-        radio, sensed_s = self._radio, heard[-1].period.end_s
-        vetoes = Vetoes(outcome.idle)
+        """Gather the evidence, have the state machine rule on it, and publish the ruling."""
+        radio, period, channels = self._radio, heard[-1].period, self.source.plan.channels
+        doubts = radio.doubts(seq).union(*(measurement.doubts for measurement in heard))
+        notes = set[str]().union(*(measurement.notes for measurement in heard))
+        vetoes = self._vetoes(seq, outcome, heard, doubts | notes)
+        findings = self._schedule.findings(seq, outcome, period)
+        if self.front_end.noise_has_moved():
+            notes.add("noise_moved")
+        arrivals = self._schedule.rates_hz * max(0.0, radio.clock.end_s - period.end_s)
+        p_idle, p_clear = vetoes.chances(outcome.p_idle, self.front_end.floor_risk, arrivals)
+        quiet = mask_of(outcome.idle, channels) if findings.is_tested else None
+        truly_busy = radio.truly_busy(seq) if self.source.settings.sim.publish_truth else None
+        is_radar = self.source.settings.sensing.objective == "busy"
+        with self._outbox.lock:
+            now_ns = time.time_ns()  # read first, so that a stall between the two clocks shortens the decision's life
+            time_left_s = radio.clock.time_left_s(seq)
+            if radio.clock.is_late(time_left_s):
+                doubts.add("late")
+            void = {min(doubts): np.ones(channels, np.bool_)} if doubts else {}
+            refused = void | vetoes.refused | findings.refused
+            ruling = self._grants.decide(
+                period.end_s, radio.clock.end_s, quiet, refused, self._horizon_s(seq, findings)
+            )
+            self._outbox.send(ruling.before)
+            decision = self._outbox.send_decision(
+                seq,
+                outcome.tests,
+                sensed_s=period.end_s,
+                expires_unix_ns=now_ns + int(time_left_s * 1e9),
+                states=_states(outcome.states, ruling.idle),
+                idle=np.flatnonzero(ruling.idle).tolist(),
+                act=([] if doubts else outcome.act) if is_radar else None,
+                truly_busy=None if truly_busy is None else np.flatnonzero(truly_busy).tolist(),
+                vetoes=_reasons(quiet, vetoes, findings, ruling.idle | bool(doubts)),
+                p_idle=p_idle,
+                p_clear=p_clear,
+                flags=sorted(doubts | notes | self._standing_flags),
+            )
+            self._outbox.send(ruling.after)
+        return decision
+
+    def _vetoes(self, seq: int, outcome: Outcome, heard: list[Measurement], flags: set[str]) -> Vetoes:
+        vetoes = Vetoes(self.source.plan.channels)
         vetoes.add_doubt("floor_doubtful", set[int]().union(*(measurement.vetoed for measurement in heard)))
         if self._checks is not None:
             self._checks.veto(seq * self.source.interval_s, outcome.states, vetoes)
-        with self._noting_faults():
-            for reason, channels in self._guard.vetoes(seq, outcome.idle, sensed_s).items():
-                vetoes.add(reason, np.flatnonzero(channels).tolist())
-        doubts = radio.doubts(seq).union(*(measurement.doubts for measurement in heard))
-        notes = set[str]().union(*(measurement.notes for measurement in heard))
         if self._recheck is not None:
-            vetoes.add_doubt("recheck", self._recheck.unconfirmed(outcome.states, doubts | notes))
-        if self.front_end.noise_has_moved():
-            notes.add("noise_moved")
-        arrivals = self._guard.rates_hz * max(0.0, radio.clock.end_s - sensed_s)
-        chances = gate.chances(outcome.p_idle, self.front_end.floor_risk, vetoes.doubtful, vetoes.found, arrivals)
-        now_ns = time.time_ns()  # read first, so that a stall between the two clocks shortens the decision's life
-        time_left_s = radio.clock.time_left_s(seq)
-        if radio.clock.is_late(time_left_s):
-            doubts.add("late")
-        return self._letterhead.decision(
-            seq,
-            outcome,
-            gate.admit(outcome.states, doubts, vetoes.channels),
-            chances,
-            flags=doubts | notes,
-            vetoes=vetoes.reasons,
-            sensed_s=sensed_s,
-            expires_unix_ns=now_ns + int(time_left_s * 1e9),
-            truly_busy=radio.truly_busy(seq) if self.source.settings.sim.publish_truth else None,
-        )
+            vetoes.add_doubt("recheck", self._recheck.unconfirmed(outcome.states, flags))
+        return vetoes
 
-    def _protect(self, decision: Decision) -> Iterator[Withdrawal]:
-        with self._noting_faults():
-            for alarm in self._guard.protect(decision):
-                at_s = alarm.sample / self._radio.sample_rate_hz
-                withdrawal = self._letterhead.withdrawal(decision, alarm.channels, at_s, alarm.reason)
-                self._publish(withdrawal)
-                self.counters["withdrawn"] += len(alarm.channels)
-                yield withdrawal
-
-    def _publish(self, message: Message) -> None:
-        for sink in self._sinks:
-            sink.put(message)
+    def _horizon_s(self, seq: int, findings: Findings) -> float:
+        """Grants last into the next interval, unless there is none or the MAC must be silent at its start."""
+        end_s = self._radio.clock.end_s
+        is_last = self.counters["intervals"] + 1 >= self.intervals or seq + 1 >= self._intervals_in_duration
+        has_checks = self._checks is not None and self._checks.is_due(end_s)
+        return end_s if is_last or has_checks or not findings.may_renew else end_s + self.source.interval_s
 
     @contextmanager
     def _noting_faults(self) -> Iterator[None]:
@@ -247,11 +301,12 @@ class Engine:
             self._fail(fault)
 
     def _fail(self, fault: RadioFault) -> None:
+        self._schedule.lapse()
         self._publisher.report("fault", str(fault))
         self._radio.fail(fault)
 
     def _count(self, decision: Decision) -> None:
-        flags = set(decision.flags) - self._letterhead.flags
+        flags = set(decision.flags) - self._standing_flags
         self.counters.update(flags, intervals=1, tests=len(decision.tests), idle=len(decision.idle))
         self.counters.update(self._radio.counters)
         self._radio.counters.clear()
@@ -263,19 +318,15 @@ class Engine:
             bad = ", ".join(sorted(flags & _BAD_SAMPLES))
             self._publisher.report("fault" if bad else "running", f"bad samples: {bad}" if bad else None)
 
-    def _make_letterhead(self) -> Letterhead:
+    def _make_outbox(self) -> Outbox:
         effective = self.front_end.effective
-        mw_per_unit = None if effective is None else effective.mw_per_unit
-        standing = {"uncalibrated": effective is None, "partial": bool(self.front_end.partly_heard)}
-        return Letterhead(
-            sensor_id=self._publisher.sensor_id,
-            run_id=self._publisher.run_id,
-            plan=self.source.plan,
-            interval_s=self.source.interval_s,
-            flags=frozenset([*self._radio.traits.origin, *(flag for flag, holds in standing.items() if holds)]),
-            radar=self.source.settings.sensing.objective == "busy",
-            mw_per_unit=None if mw_per_unit is None else mw_per_unit.tolist(),
-        )
+        mw_per_unit = None if effective is None or effective.mw_per_unit is None else effective.mw_per_unit.tolist()
+        names = {"sensor_id": self._publisher.sensor_id, "run_id": self._publisher.run_id}
+        return Outbox(names, self.source.plan, self._radio.clock, self._sinks, self.counters, mw_per_unit)
+
+    def _flags_of_the_run(self) -> set[str]:
+        standing = {"uncalibrated": self.front_end.effective is None, "partial": bool(self.front_end.partly_heard)}
+        return {*self._radio.traits.origin, *(flag for flag, holds in standing.items() if holds)}
 
     def _announce(self) -> None:
         checks, publisher = self._checks, self._publisher
@@ -295,3 +346,19 @@ class Engine:
 
     def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _trace: object) -> None:
         self._resources.__exit__(kind, error, None)
+
+
+def _states(verdicts: str, idle: Bools) -> str:
+    """A test's "idle" stands only if the channel is granted."""
+    states = np.frombuffer(verdicts.replace("I", "?").encode(), np.uint8)
+    return np.where(idle, np.uint8(ord("I")), states).tobytes().decode()
+
+
+def _reasons(quiet: Bools | None, vetoes: Vetoes, findings: Findings, needs_none: Bools) -> dict[str, list[int]]:
+    """Why channels are not idle. A schedule's reasons are stated only for those that no test found loud."""
+    candidates = ~findings.refused["untested"] if quiet is None else quiet
+    reasons = vetoes.refused | {"held": candidates & findings.held}
+    if "quiet_period" in findings.refused:
+        reasons["quiet_period"] = candidates & findings.refused["quiet_period"] & ~findings.held
+    reasons["unheard"] = candidates & ~np.any([needs_none, *reasons.values()], axis=0)
+    return {reason: np.flatnonzero(channels).tolist() for reason, channels in reasons.items() if channels.any()}

@@ -1,164 +1,178 @@
-"""The guard that examines every sample, and raises an alarm when a user appears on a granted channel."""
+"""The schedule with the watch: every sample is examined, and the tests are fitted in."""
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
+from dataclasses import replace
 
 import numpy as np
 
 from sdr_sense.detectors.arrivals import Arrivals
-from sdr_sense.detectors.channel_watch import ChannelWatch
-from sdr_sense.detectors.least_hold import LeastHold
-from sdr_sense.detectors.watch import Alarm
+from sdr_sense.detectors.holds import Holds, Listening
+from sdr_sense.detectors.observations import GLIMPSED, TESTED, observed
+from sdr_sense.detectors.watch import Watch
+from sdr_sense.engine.capture import Capture, Steps
 from sdr_sense.engine.claims import Claims
-from sdr_sense.errors import RadioFault
+from sdr_sense.engine.controller import Outcome
+from sdr_sense.engine.grants import Grants
+from sdr_sense.engine.outbox import Outbox
+from sdr_sense.engine.schedule import Findings
+from sdr_sense.frontends.listening import Period
 from sdr_sense.frontends.windowed import Windowed
-from sdr_sense.jit import Bools, Floats, Samples
+from sdr_sense.jit import Bools, Floats
 from sdr_sense.model.activity import Activity
-from sdr_sense.model.notes import Gap, Notes
+from sdr_sense.model.notes import Notes
+from sdr_sense.policies.policy import Groups
 from sdr_sense.policies.quiet_periods import QuietPeriods
 from sdr_sense.stream.messages import Decision
 
-_CHUNK_S = 4e-4  # how long a paced watch waits for samples before it examines them
-_MOST_SAMPLES = 1 << 17  # examined at once: they stay in the cache
-_BEHIND_S = 0.02  # or half an interval, if that is longer: a watch that lags more protects nobody
 _LATEST_TEST = 0.6  # of the interval
 _FRESH_S = 0.1  # a signal that has lasted longer is not expected to end within the interval
 _DEFERRAL_STEPS = 32  # in an interval
+_MOST_UNTESTED = 3  # intervals in a row. The MAC's pause for the next test then costs it about 1% of its time.
 _log = logging.getLogger(__name__)
 
 
 class Watching:
-    """For a front end with one window, on a radio that delivers it without gaps."""
+    """For a front end with one window, on a radio that delivers it without gaps.
 
-    def __init__(self, front: Windowed, claims: Claims, interval_s: float, min_hold_s: float) -> None:
-        radio, plan = front.radio, front.plan
-        self._front, self._radio, self._claims = front, radio, claims
-        self._rate_hz, self._interval_s = radio.sample_rate_hz, interval_s
-        self._least_hold = LeastHold(plan.channels, min_hold_s)
-        snr = front.min_snr / front.noise
-        self._watch = ChannelWatch(self._rate_hz, front.parts[0], snr, interval_s, radio.traits.clip_level)
-        if np.any(self._watch.weakest_snr > snr):
+    ``needs_tests`` says that only a channel's latest test can free it, whatever the watch has heard since.
+    """
+
+    def __init__(
+        self, front: Windowed, claims: Claims, grants: Grants, outbox: Outbox, min_hold_s: float, needs_tests: bool
+    ) -> None:
+        radio, channels = front.radio, front.plan.channels
+        self._front, self._radio, self._claims, self._grants = front, radio, claims, grants
+        self._rate_hz, self._interval_s = radio.sample_rate_hz, radio.clock.interval_s
+        snr, clip_level = front.min_snr / front.noise, radio.traits.clip_level
+        self._watch = Watch(self._rate_hz, front.parts[0], snr, self._interval_s, clip_level, front.follows_dips)
+        is_too_deaf = bool(np.any(self._watch.weakest_snr > snr))
+        if is_too_deaf:
             _log.warning(
                 f"The watch hears only users {10 * math.log10(self._watch.weakest_snr.max()):.1f} dB over the noise. "
                 "Weaker ones are heard by the tests alone; if they pause, --no-watch protects them better."
             )
-        self._position = 0
-        """Where the next tick's samples start."""
-        self._granted = np.zeros(plan.channels, np.bool_)
-        self._arrivals, self._arrivals_seen = Arrivals(plan.channels), self._watch.arrivals
-        self._held = self._granted.copy()
-        self._quiet_periods = QuietPeriods([range(plan.channels)], together=True)
-        self._claimed_since_quiet = self._is_quiet_period = False
-        self._tested = 0
-        """Where the samples of the latest tests end."""
-        self._gaps: list[Gap] = []
-        self._bursts_shown = 0
+        self._needs_tests = needs_tests or is_too_deaf
+        self._holds = Holds(channels, Listening.unbroken(self._watch.look_s), min_hold_s)
+        self._capture = Capture(front, self._watch, self._holds, claims, grants, outbox)
+        self._unproven = np.ones(channels, np.bool_)
+        """The channels that must pass a test before the watch can speak for them."""
+        self._held = np.zeros(channels, np.bool_)
+        """At the latest decision."""
+        self._untested = _MOST_UNTESTED
+        """The intervals in a row whose tests were left out, because the MAC was sending. The first must be tested."""
+        self._is_leaving_out = False
+        self._arrivals = Arrivals(channels)
+        self._arrivals_seen, self._bursts_seen = self._holds.arrivals, self._holds.bursts
+        self._quiet_periods = QuietPeriods([range(channels)], together=True)
+        self._claimed_since_quiet = False
 
     @property
     def rates_hz(self) -> Floats:
         """The user of a held channel is expected back within its hold."""
-        hold_s = self._watch.tick_s * np.maximum(self._watch.hold_ticks, 1)
-        return self._arrivals.rates_hz + self._held / hold_s
+        return self._arrivals.rates_hz + self._held / np.maximum(self._holds.pause_s, self._watch.tick_s)
 
-    def listen_from_s(self, seq: int) -> float:
-        """While a burst or users who pause hold every channel, a test could grant nothing. So it waits a little."""
-        start_s, watch = seq * self._interval_s, self._watch
-        watch.set_floor(self._front.part_floors(0))
+    def start(self) -> None:
+        self._capture.start()
+
+    def close(self) -> None:
+        self._capture.close()
+
+    def lapse(self) -> None:
+        self._capture.lapse()
+
+    def catch_up(self, time_s: float) -> Steps:
+        return self._capture.until(time_s)
+
+    def wait_for_tests(self, seq: int) -> Generator[int, None, float]:
+        """A test waits while it could grant nothing: in a lapse, under bursts on every channel, or under the MAC."""
+        start_s = time_s = seq * self._interval_s
+        self._watch.set_floor(self._front.part_floors(0))
         latest = _LATEST_TEST - 1 / self._front.slots if self._front.slot_mates else 0.0
-        for step in range(int(latest * _DEFERRAL_STEPS) + 1):
-            time_s = start_s + step * self._interval_s / _DEFERRAL_STEPS
-            self._catch_up(time_s)
-            has_just_begun = watch.latest_start > (time_s - _FRESH_S) * self._rate_hz
-            if not (watch.held().all() and (watch.hold_ticks.any() or has_just_begun)):
+        latest_s = start_s + max(0.0, latest) * self._interval_s
+        self._is_leaving_out = False
+        while True:
+            yield from self._capture.until(time_s)
+            if time_s < self._grants.deaf_until_s <= latest_s:
+                time_s = self._grants.deaf_until_s
+            elif time_s < latest_s and self._is_all_held_briefly(time_s):
+                time_s = min(time_s + self._interval_s / _DEFERRAL_STEPS, latest_s)
+            elif time_s < (silent_s := self._end_of_packet_s(time_s)) <= start_s + _LATEST_TEST * self._interval_s:
+                time_s = silent_s
+            else:
                 return time_s
-        return max(start_s, start_s + latest * self._interval_s)
 
-    def vetoes(self, seq: int, idle: list[int], sensed_s: float) -> dict[str, Bools]:
-        self._catch_up(sensed_s)
-        self._held, heard = self._watch.held(), self._watch.heard
-        heard_s = np.where(heard >= 0, heard / self._rate_hz, -math.inf)
+    def make_room(self, groups: Groups, so_far: Period) -> Generator[int, None, Period | None]:
+        """A test in which the MAC is heard would find it, and teach the floor its leaks. The watch knows better."""
+        period = Period(so_far.start_s, self._front.end_of_tests_s(groups, so_far))
+        yield from self._capture.until(period.end_s)
+        self._is_leaving_out |= self._may_leave_out and self._heard_mac_since(period.start_s + self._watch.segment_s)
+        return period if self._is_leaving_out else None
+
+    def findings(self, seq: int, outcome: Outcome, tested: Period) -> Findings:
+        self._untested = self._untested + 1 if self._is_leaving_out else 0
+        if not self._is_leaving_out:
+            self._take_tests(outcome, tested)
+        self._held = self._holds.held
+        refused = {"signal": self._unproven & ~self._unknown(outcome), "untested": self._unproven}
         # The MAC's own signal hides a user on the same channel, so a MAC that claims gets quiet periods too.
-        is_due = bool(self._quiet_periods.withhold(seq, idle, self._radio.first_interval))
-        self._is_quiet_period = is_due and self._claimed_since_quiet
-        self._claimed_since_quiet &= not self._is_quiet_period
-        held = self._held | self._least_hold.held(heard_s, sensed_s)
-        return {"held": held, "quiet_period": ~held} if self._is_quiet_period else {"held": held}
+        free = np.flatnonzero(~self._unproven).tolist() if self._is_leaving_out else outcome.idle
+        if self._quiet_periods.withhold(seq, free, self._radio.first_interval) and self._claimed_since_quiet:
+            refused["quiet_period"] = np.ones_like(self._held)
+            self._claimed_since_quiet = self._capture.honours_claims = False  # or a long claim could hide a user
+        must_pause = not self._may_leave_out and self._heard_mac_since(tested.start_s - self._interval_s)
+        return Findings(not self._is_leaving_out, self._held, refused, may_renew=not must_pause)
 
-    def protect(self, decision: Decision) -> Iterator[Alarm]:
-        self._granted[decision.idle] = True
-        self._least_hold.note(decision.tests, decision.sensed_s)
-        self._tested = round(decision.sensed_s * self._rate_hz)
+    def listen_on(self, decision: Decision) -> Steps:
         try:
-            yield from self._examine_until(decision.end_s)
-        except RadioFault:
-            yield from self._alarm(self._position + self._watch.overlap, "gap")
-            raise
+            yield from self._capture.until(decision.end_s, may_skip=True)
         finally:
-            self._granted[:] = self._is_quiet_period = False
-        arrivals, claimed = self._watch.arrivals, self._claims.within(self._tested, self._position)
+            self._capture.honours_claims = True
+        examined, arrivals = self._capture.examined, self._holds.arrivals
+        claimed = self._claims.within(round(decision.sensed_s * self._rate_hz), examined)
         heard_s = np.where(self._held | claimed, 0.0, self._interval_s)
         self._arrivals.add((arrivals - self._arrivals_seen).astype(np.float64), heard_s)
         self._arrivals_seen = arrivals
         self._claimed_since_quiet |= bool(claimed.any())
-        self._claims.forget_before(self._position)
+        self._claims.forget_before(self._watch.first)
 
     def take_activity(self) -> Activity:
-        return self._watch.take_activity()
+        before, self._bursts_seen = self._bursts_seen, self._holds.bursts
+        return self._watch.take_activity((self._bursts_seen - before).astype(np.float64))
 
     def take_notes(self) -> Notes:
-        gaps, self._gaps = self._gaps, []
-        return Notes(gaps=gaps, claims=self._claims.take_applied())
+        return replace(self._capture.take_notes(), claims=self._claims.take_applied())
 
-    def _catch_up(self, time_s: float) -> None:
-        for _ in self._examine_until(time_s):  # nothing is granted, so there is no alarm
-            pass
+    @property
+    def _may_leave_out(self) -> bool:
+        return not self._needs_tests and self._untested < _MOST_UNTESTED
 
-    def _examine_until(self, time_s: float) -> Iterator[Alarm]:
-        radio, watch, rate_hz = self._radio, self._watch, self._rate_hz
-        end = round(time_s * rate_hz)
-        while (ticks := (end - self._position - watch.overlap) // watch.step) > 0:
-            examined = self._position + watch.overlap
-            ticks = min(ticks, max(1, _MOST_SAMPLES // watch.step))
-            if radio.clock.paced:
-                lag_s = radio.clock.now_s() - examined / rate_hz
-                if lag_s > max(_BEHIND_S, self._interval_s / 2) and self._granted.any():
-                    yield from self._skip(max(examined, self._tested), end)
-                    return
-                ready_s = radio.delivered_s() - examined / rate_hz
-                ticks = min(ticks, max(1, int(max(ready_s, _CHUNK_S) / watch.tick_s)))
-            count = ticks * watch.step + watch.overlap
-            block = radio.follow(count, self._position)
-            first = round(block.start_s * rate_hz)
-            if first > self._position:
-                yield from self._skip(self._position, first)
-                continue
-            radio.wait_until((first + len(block.samples)) / rate_hz)
-            if block.flags:
-                yield from self._alarm(examined, block.flags[0])
-                self._show(None)
-            else:
-                claims = self._claims.current(examined)
-                honoured = claims[:0] if self._is_quiet_period else claims  # or a long claim could hide a user
-                yield from watch.scan(block.samples, first, honoured, self._granted)
-                self._show(block.samples[: count - watch.overlap])
-            self._position += count - watch.overlap if len(block.samples) == count else len(block.samples)
+    def _heard_mac_since(self, time_s: float) -> bool:
+        return self._watch.own_end > max(0.0, time_s * self._rate_hz)
 
-    def _show(self, samples: Samples | None) -> None:
-        """Hand the display what was examined, or None for a gap."""
-        if self._front.display is not None:
-            bursts = self._watch.bursts
-            self._front.display.follow(samples, has_new_burst=bursts > self._bursts_shown)
-            self._bursts_shown = bursts
+    def _end_of_packet_s(self, time_s: float) -> float:
+        """If the MAC is being heard, when its present claims end."""
+        if not self._heard_mac_since(time_s - 2 * self._watch.tick_s):
+            return time_s
+        return self._claims.end_of_those_at(self._capture.examined) / self._rate_hz
 
-    def _skip(self, first: int, end: int) -> Iterator[Alarm]:
-        self._gaps.append(Gap(first, end))
-        self._position = end
-        self._show(None)
-        return self._alarm(first, "gap")
+    def _is_all_held_briefly(self, time_s: float) -> bool:
+        holds = self._holds
+        return bool(holds.held.all() and (holds.pause_s.any() or holds.began_s.max() > time_s - _FRESH_S))
 
-    def _alarm(self, sample: int, reason: str) -> Iterator[Alarm]:
-        channels = np.flatnonzero(self._granted).tolist()
-        self._granted[:] = False
-        if channels:
-            yield Alarm(sample, channels, reason)
+    def _take_tests(self, outcome: Outcome, tested: Period) -> None:
+        """A loud test that the watch can explain leaves the channel to its hold. Any other has found a weak user."""
+        heard = self._holds.loud_since(tested.start_s)
+        loud = (test.channels for test in outcome.tests if test.energy >= test.threshold > 0)
+        unexplained = [channels for channels in loud if not heard[channels].any()]
+        if self._needs_tests:
+            self._unproven[:] = True
+        self._unproven[[channel for channels in unexplained for channel in channels]] = True
+        self._unproven[outcome.idle] = False
+        alone, now_s = [channels[0] for channels in unexplained if len(channels) == 1], self._capture.examined_s
+        self._capture.observe(np.concatenate([observed(now_s, alone, GLIMPSED), observed(now_s, outcome.idle, TESTED)]))
+
+    @staticmethod
+    def _unknown(outcome: Outcome) -> Bools:
+        return np.asarray(np.frombuffer(outcome.states.encode(), np.uint8) == ord("?"))

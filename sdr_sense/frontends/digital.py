@@ -8,7 +8,7 @@ from sdr_sense.dsp.dc import DcBlocker
 from sdr_sense.dsp.filterbank import BINS_PER_CHANNEL, Welch
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief
-from sdr_sense.frontends.listening import Listener
+from sdr_sense.frontends.listening import Listener, Period
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Floats
 from sdr_sense.policies.plan import pack
@@ -72,15 +72,24 @@ class Digital(Windowed):
                 break
         return wished[:room]
 
+    def end_of_tests_s(self, groups: Groups, so_far: Period) -> float:
+        rate_hz = self.radio.sample_rate_hz
+        start, end = round(so_far.start_s * rate_hz), round(so_far.end_s * rate_hz)
+        for first in range(0, len(groups), self._batch):
+            count = self._samples_for(min(self._batch, len(groups) - first), self._dip is None and not first)
+            end = max(start, end - self._fold.lead) + count
+        return end / rate_hz
+
+    def _samples_for(self, tests: int, with_spectrum: bool) -> int:
+        return max(self._fold.lead + tests * self._fold.stride, self._welch.samples if with_spectrum else 0)
+
     def _energies(self, groups: Groups, listener: Listener) -> Floats:
         fold, members, (floor,) = self._fold, pack(groups), self._floors
         energies = np.full(len(groups), np.nan)
         self.visit(self.windows[0])  # a fault may have left the radio elsewhere
         for first in range(0, len(groups), self._batch):
             tests = members[first : first + self._batch]
-            count = max(
-                fold.lead + len(tests) * fold.stride, self._welch.samples if self._dip is None and listener.learn else 0
-            )
+            count = self._samples_for(len(tests), self._dip is None and listener.learn)
             mixers = None if floor.parts is None else fold.prepare(tests, np.sqrt(self.noise / floor.parts))
             samples = listener.take(count, overlap=fold.lead)
             if samples is None:

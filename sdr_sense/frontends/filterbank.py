@@ -7,7 +7,7 @@ import numpy as np
 
 from sdr_sense.dsp.filterbank import BINS_PER_CHANNEL, Welch, band_means
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief
-from sdr_sense.frontends.listening import Listener
+from sdr_sense.frontends.listening import Listener, Period
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Floats
 from sdr_sense.policies.direct import WindowPlanner
@@ -71,6 +71,10 @@ class Filterbank(Windowed):
         heard = {channel for window in visited for channel in window.channels}.difference(self.excluded)
         ordered = dict.fromkeys([*(channel for (channel,) in wished), *sorted(heard)])
         return [[channel] for channel in ordered if channel in heard]
+
+    def end_of_tests_s(self, groups: Groups, so_far: Period) -> float:
+        rate_hz = self.radio.sample_rate_hz
+        return (round(so_far.end_s * rate_hz) + self._welch.samples) / rate_hz
 
     def _energies(self, groups: Groups, listener: Listener) -> Floats:
         channels = np.array([channel for (channel,) in groups])

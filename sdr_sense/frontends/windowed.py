@@ -1,6 +1,7 @@
 """What the two front ends that sample the band itself share: its tunings, and a noise floor for each."""
 
 import math
+from abc import abstractmethod
 from functools import partial
 
 import numpy as np
@@ -12,13 +13,14 @@ from sdr_sense.dsp.filterbank import Welch
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.frontends.base import Brief, FrontEnd
 from sdr_sense.frontends.display import WindowDisplay
-from sdr_sense.frontends.listening import Listener, examination_blocks, look, survey_looks
+from sdr_sense.frontends.listening import Listener, Period, examination_blocks, look, survey_looks
 from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.channels import Window
 from sdr_sense.model.costs import Costs
 from sdr_sense.model.parts import Parts, reaches_beyond
 from sdr_sense.model.survey import Evidence, Sighting, Survey
+from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.base import USABLE_SHARE, Radio
 
 _SIGHTING_S, _SIGHTING_SAMPLES = 2e-3, (1 << 12, 1 << 15)  # at the fewest, a level is known to 0.2 dB
@@ -67,6 +69,15 @@ class Windowed(FrontEnd):
     def objections(self) -> list[str | None]:
         """For each window, why its floor may be a signal."""
         return self._objections
+
+    @property
+    def follows_dips(self) -> bool:
+        """Whether a dip of the whole band is put down to the gain. A floor that was stated holds as it is."""
+        return self._rules.fixed_dbfs is None
+
+    @abstractmethod
+    def end_of_tests_s(self, groups: Groups, so_far: Period) -> float:
+        """Where ``measure`` will end on an unbroken stream."""
 
     def part_floors(self, index: int) -> Floats | None:
         """The noise density in each part of a window, or None while it is not known."""

@@ -17,6 +17,17 @@ class Gap(NamedTuple):
     end: Index
 
 
+class Lapse(NamedTuple):
+    """A moment at which the run found that its watch had stopped or fallen behind, and withdrew everything."""
+
+    seq: Annotated[int, Meta(ge=-1, le=2**53)]
+    """Of the latest decision then."""
+    examined: Index
+    """How far the watch had come."""
+    known: Index
+    """The sample that was being captured then."""
+
+
 class Claimed(NamedTuple):
     """The samples in which the MAC's own transmission on a channel may be heard."""
 
@@ -29,6 +40,7 @@ class Claimed(NamedTuple):
 class Notes:
     sightings: list[Sighting] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
+    lapses: list[Lapse] = field(default_factory=list)
     claims: list[Claimed] = field(default_factory=list)
     first_interval: Index | None = None
     """Noted once by an aligned run: where its interval 0 lies on the wall clock, which times its quiet periods."""

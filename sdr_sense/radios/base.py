@@ -122,6 +122,8 @@ class Radio(ABC):
     """What the run that recorded these samples knew."""
     fault: RadioFault | None = None
     """Why it is down."""
+    given: float = math.inf
+    """For a radio that a program feeds, the samples so far. Any other waits for those that it is asked for."""
 
     def __init__(self) -> None:
         self.clock = Clock()
@@ -230,8 +232,11 @@ class Radio(ABC):
 
     # Time
 
-    def start(self, alarm: Callable[[str], None]) -> None:
-        """Make this moment time 0. Another thread may call ``alarm`` to say that the radio hangs."""
+    def start(self, alarm: Callable[[str], None], on_loss: Callable[[], None]) -> None:
+        """Make this moment time 0. Another thread may call ``alarm`` to say that the radio hangs.
+
+        ``on_loss`` is called as soon as an unbroken stream breaks, before anything is done to mend it.
+        """
         self.clock.start()
 
     @property

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 from sdr_sense.errors import Stopped
+from sdr_sense.radios.watchdog import Watchdog
 
 _NAP_S = 0.05  # how soon a wait notices a request to stop
 _DELIVERY_S = 5e-4  # a decision with less time left than this would reach a subscriber too late
@@ -62,7 +63,14 @@ class Clock:
 
     def time_left_s(self, seq: int) -> float:
         """Until the end of an interval."""
-        return (seq + 1) * self.interval_s - self.now_s()
+        return self.time_until_s((seq + 1) * self.interval_s)
+
+    def time_until_s(self, time_s: float) -> float:
+        return time_s - self.now_s()
+
+    def call_when_past(self, due_s: Callable[[], float], alarm: Callable[[], None], poll_s: float) -> Watchdog:
+        """Have another thread call ``alarm`` once for each stream time that ``due_s`` gives and that goes by."""
+        return Watchdog(lambda: self.zero_s + due_s(), alarm, poll_s)
 
     def is_late(self, time_left_s: float) -> bool:
         """Whether a decision with so much time left is of no use."""

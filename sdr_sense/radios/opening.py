@@ -27,7 +27,7 @@ from sdr_sense.radios.replay import LoopedRadio, RecordingRadio, SpanRadio
 from sdr_sense.radios.sim.radio import SimRadio
 from sdr_sense.radios.sim.rig import Rig
 from sdr_sense.radios.sim.scene import band_scene
-from sdr_sense.radios.stream import StreamRadio, checked_blocks
+from sdr_sense.radios.stream import FedRadio, StreamRadio, checked_blocks
 from sdr_sense.recordings.formats import Encoding, canonical_format
 from sdr_sense.recordings.locate import names_recording, split_prefix
 from sdr_sense.recordings.reader import Recording, open_recording
@@ -40,6 +40,7 @@ _LIVE_RADIOS: dict[str, type[PlutoRadio | SoapyRadio]] = {"pluto": PlutoRadio, "
 _SPIN_INTERVAL_S = 0.005  # by default, shorter intervals are waited for awake
 _FEWEST_LOOPED = 4096
 _STDIN = 0
+_SAMPLES = "the samples"  # in place of a radio's name, for those that a program gives
 _AS_ON_AIR = {"radio": {"offset_hz": 0.0, "swap_iq": False}}  # a run records its samples with both undone
 _log = logging.getLogger(__name__)
 
@@ -82,6 +83,16 @@ def open_source(
     if names_recording(settings.radio.device) or os.path.isfile(os.path.expanduser(settings.radio.device)):
         return _open_file(settings.radio.device, settings, layers, should_stop)
     raise InputError(f"unknown radio {settings.radio.device!r}; --radio takes sim, file:PATH, pluto:URI or soapy:ARGS")
+
+
+def open_fed(layers: Sequence[Table]) -> tuple[Source, Callable[[ArrayLike], Iterator[None]]]:
+    """A source for a program that owns the radio, and the function that feeds it."""
+    settings, encoding, rate_hz, center_hz = _settings_for_samples(load_settings(layers))
+    _require_quadrature(settings, encoding.real_valued)
+    radio = FedRadio(_SAMPLES, rate_hz, center_hz, _stream_traits(encoding), settings.radio.swap_iq)
+    source = _open_fixed(radio, encoding.real_valued, settings, lambda: False)
+    radio.next_interval(-1)  # refuses an interval that is too long to hold
+    return source, radio.feed
 
 
 def open_live_radio(settings: RadioSettings) -> LiveRadio:
@@ -260,15 +271,20 @@ def _between_edges_hz(settings: Settings) -> float | None:
 
 
 def _open_samples(samples: Iterable[ArrayLike], settings: Settings, should_stop: ShouldStop) -> Source:
-    name = "the samples"
+    settings, encoding, rate_hz, center_hz = _settings_for_samples(settings)
+    blocks = _unswapped(checked_blocks(samples), settings, encoding)
+    radio = StreamRadio(blocks, _SAMPLES, rate_hz, center_hz, _stream_traits(encoding))
+    return _open_fixed(radio, encoding.real_valued, settings, should_stop)
+
+
+def _settings_for_samples(settings: Settings) -> tuple[Settings, Encoding, float, float]:
+    """With the encoding, the rate and the tuning of the samples that a program gives."""
     if settings.band.center_hz is None:
         settings = load_settings([msgspec.to_builtins(settings), nest("band.center_hz", plans.middle_of(settings))])
-    rate_hz, center_hz = _stated(settings, name, "radio.sample_rate_hz", "band.center_hz")
+    rate_hz, center_hz = _stated(settings, _SAMPLES, "radio.sample_rate_hz", "band.center_hz")
     encoding = Encoding.of(canonical_format(settings.radio.format or "cf32"))
-    blocks = _unswapped(checked_blocks(samples), settings, encoding)
-    radio = StreamRadio(blocks, name, rate_hz, center_hz, _stream_traits(encoding))
-    settings = load_settings([msgspec.to_builtins(settings), {"radio": {"device": name}, "run": {"pace": False}}])
-    return _open_fixed(radio, encoding.real_valued, settings, should_stop)
+    unpaced = {"radio": {"device": _SAMPLES}, "run": {"pace": False}}
+    return load_settings([msgspec.to_builtins(settings), unpaced]), encoding, rate_hz, center_hz
 
 
 def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:

@@ -61,8 +61,8 @@ class PipeClock(Clock):
     def wait_until(self, time_s: float, nap: Callable[[float], None] = time.sleep) -> None:
         self.check_stop()
 
-    def time_left_s(self, seq: int) -> float:
-        return super().time_left_s(seq) if self._believed else 0.0
+    def time_until_s(self, time_s: float) -> float:
+        return super().time_until_s(time_s) if self._believed else 0.0
 
     def arrived(self, position_s: float, read_s: float, ran_dry: bool) -> None:
         """The samples up to ``position_s`` were in hand at ``read_s``. ``ran_dry`` says that they were waited for."""
@@ -108,7 +108,7 @@ class PipeRadio(StreamRadio):
     clock: PipeClock
     _watchdog: Watchdog | None = None
 
-    def start(self, alarm: Callable[[str], None]) -> None:
+    def start(self, alarm: Callable[[str], None], on_loss: Callable[[], None]) -> None:
         self._watchdog = Watchdog(lambda: self.clock.due_s, lambda: alarm("no samples come on stdin"))
 
     def close(self) -> None:

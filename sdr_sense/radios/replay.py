@@ -85,7 +85,7 @@ class LoopedRadio(RecordingRadio):
         self, recording: Recording, center_hz: float, session: Session | None = None, swap_iq: bool = False
     ) -> None:
         if session is not None:  # these hold for the first pass only; the zeros of a gap are noticed as they are
-            session = msgspec.structs.replace(session, gaps=[], claims=[], resumed=[], late=[], faults=[])
+            session = msgspec.structs.replace(session, gaps=[], lapses=[], claims=[], resumed=[], late=[], faults=[])
         super().__init__(recording, center_hz, session, swap_iq)
         self._length_s = self.traits.duration_s
         self.traits = replace(self.traits, duration_s=math.inf)

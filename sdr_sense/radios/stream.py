@@ -15,6 +15,10 @@ MAX_INTERVAL_SAMPLES = 1 << 25
 """An interval is held in memory, at 8 bytes a sample."""
 _PREVIEW_S = 2.0  # as much as a file's first survey reads, so that both find the same floor
 _PREVIEW_SAMPLES = 1 << 23
+_WARM_UP_S = (
+    0.3  # of a radio that is fed. Its program waits for the floor, so it gets only as long as a live pipe does.
+)
+_FED_AT_ONCE = 1 << 20  # so that a huge block is not held twice
 
 
 class StreamRadio(Radio):
@@ -107,6 +111,41 @@ class StreamRadio(Radio):
             self._base = self._wanted
         self._buffer[self._end - self._base :][: len(block)] = block
         self._end += len(block)
+
+
+class FedRadio(StreamRadio):
+    """It never waits. Whoever reads it must first see that ``given`` reaches far enough."""
+
+    def __init__(self, name: str, rate_hz: float, center_hz: float, traits: Traits, swap_iq: bool) -> None:
+        super().__init__(iter(()), name, rate_hz, center_hz, traits)
+        self._swap_iq = swap_iq
+        self.given = 0
+
+    def feed(self, block: ArrayLike) -> Iterator[None]:
+        """Take a block in pieces, and pause after each so that it can be used."""
+        samples = _checked(block)
+        for first in range(0, len(samples), _FED_AT_ONCE):
+            piece = samples[first : first + _FED_AT_ONCE]
+            self._append(np.conj(piece) if self._swap_iq else piece)
+            self.given = self._end
+            yield
+
+    def preview_s(self) -> float:
+        return min(round(_WARM_UP_S * self.sample_rate_hz), _PREVIEW_SAMPLES) / self.sample_rate_hz
+
+    def held_s(self, wanted_s: float) -> float:
+        return wanted_s
+
+    def next_interval(self, seq: int) -> int:
+        self._forget_before(math.floor((seq + 1) * self._interval_samples()))
+        return seq + 1
+
+    def doubts(self, seq: int) -> set[str]:
+        """The first intervals are sensed only once the floor is known, when they are over."""
+        return {"late", "warming_up"} if seq * self.clock.interval_s < self.preview_s() else set()
+
+    def _read_until(self, position: int, may_be_short: bool = False) -> bool:
+        return self._end >= position
 
 
 def checked_blocks(blocks: Iterable[ArrayLike]) -> Iterator[Samples]:

@@ -8,10 +8,13 @@ _POLL_S = 0.1
 
 
 class Watchdog:
-    """Calls ``alarm`` from its own thread, once for each call to the radio that is overdue."""
+    """Calls ``alarm`` from its own thread, once for each deadline that is missed.
 
-    def __init__(self, due_s: Callable[[], float], alarm: Callable[[], None]) -> None:
-        self._due_s, self._alarm = due_s, alarm
+    It wakes at a deadline that it knows of, and every ``poll_s`` to learn of new ones.
+    """
+
+    def __init__(self, due_s: Callable[[], float], alarm: Callable[[], None], poll_s: float = _POLL_S) -> None:
+        self._due_s, self._alarm, self._poll_s = due_s, alarm, poll_s
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="watchdog", daemon=True)
         self._thread.start()
@@ -21,9 +24,11 @@ class Watchdog:
         self._thread.join()
 
     def _watch(self) -> None:
-        reported_s = None
-        while not self._closing.wait(_POLL_S):
+        reported_s, nap_s = None, self._poll_s
+        while not self._closing.wait(nap_s):
+            now_s = time.monotonic()  # read first, so that a stall of this thread misses no deadline
             due_s = self._due_s()
-            if due_s != reported_s and due_s < time.monotonic():
+            nap_s = min(self._poll_s, due_s - now_s) if due_s > now_s else self._poll_s
+            if due_s != reported_s and due_s < now_s:
                 reported_s = due_s
                 self._alarm()

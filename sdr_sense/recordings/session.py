@@ -16,14 +16,14 @@ from sdr_sense.errors import InputError
 from sdr_sense.files import read_text
 from sdr_sense.model.channels import Window
 from sdr_sense.model.costs import Costs
-from sdr_sense.model.notes import Claimed, Gap, Notes
+from sdr_sense.model.notes import Claimed, Gap, Lapse, Notes
 from sdr_sense.model.survey import Evidence, Level, Sighting
 from sdr_sense.recordings.reader import Recording
 from sdr_sense.recordings.sigmf import METADATA_LIMIT_BYTES
 from sdr_sense.settings.schema import Rate, Slots
 
 SESSION_VERSION = 3
-"""Version 3 adds ``changes_unseen``. A recording that does not need it is still written as version 2."""
+"""Version 3 adds ``changes_unseen`` and ``lapses``."""
 SESSION_KEY = "sdr_sense:session"
 JOURNAL_SUFFIX = ".sigmf-journal"
 
@@ -60,6 +60,7 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     sightings: list[Sighting] = []
     """The later looks beyond the band."""
     gaps: list[Gap] = []
+    lapses: list[Lapse] = []
     claims: list[Claimed] = []
     resumed: list[tuple[_Count, _Count]] = []
     """Pairs of intervals between which the run skipped."""
@@ -90,6 +91,7 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
         if entry.notes is not None:
             self.sightings += entry.notes.sightings
             self.gaps += entry.notes.gaps
+            self.lapses += entry.notes.lapses
             self.claims += entry.notes.claims
             self.first_interval = entry.notes.first_interval or self.first_interval
         if entry.after is not None:

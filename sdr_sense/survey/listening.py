@@ -88,7 +88,7 @@ def _follow(front: Windowed, hearing: Hearing, duration_s: float, progress: Prog
     radio, (notebook,) = front.radio, hearing.notebooks
     keeps = math.isinf(radio.traits.duration_s)
     most_units = max(1, _BLOCK_SAMPLES // notebook.unit)
-    radio.start(lambda _hang: None)
+    radio.start(lambda _hang: None, lambda: None)
     seq, position, lost = -1, 0, 0
     while (seq + 1) * radio.clock.interval_s < duration_s and (following := radio.next_interval(seq)) is not None:
         radio.begin(seq := following)

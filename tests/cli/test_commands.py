@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from support import COMMAND, ROOT, cli, free_endpoint, plain_subscriber, running, sensor_for
 
-from sdr_sense import Decision
+from sdr_sense import Decision, Grant
 from sdr_sense.cli.summary import Summary
 
 FILE_OPTIONS = ["--sample-rate", "1M", "--center", "100M", "--publish", "none", "--json"]
@@ -150,13 +150,15 @@ def test_the_summarys_harm_and_offered_time_are_those_of_a_count_by_moments(watc
     with sensor_for(*options, *scene, watch) as sensor:
         summary, granted = Summary(sensor), np.zeros((4, 30, 512), bool)
         on_air = np.stack([sensor.source.radio.truly_on_air(seq) for seq in range(30)], axis=1)
+        times_s = 0.04 * (np.arange(30 * 512).reshape(30, 512) + 0.5) / 512
         for message in sensor.messages():
             summary.add(message)
-            times_s = 0.04 * (message.seq + (np.arange(512) + 0.5) / 512)
             if isinstance(message, Decision):
-                granted[message.idle, message.seq] = times_s > message.sensed_s
+                granted[message.idle] |= (message.sensed_s < times_s) & (times_s < message.end_s)
+            elif isinstance(message, Grant):
+                granted[message.channels] |= (message.at_s < times_s) & (times_s < message.until_s)
             else:
-                granted[message.channels, message.seq] &= times_s < message.at_s
+                granted[message.channels] &= times_s < message.at_s
     airtime = summary.airtime
     assert airtime.harmed / airtime.busy == pytest.approx(granted[on_air].mean(), abs=0.003)
     assert airtime.offered / airtime.quiet == pytest.approx(granted[~on_air].mean(), abs=0.003)

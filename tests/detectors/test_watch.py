@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pytest
 from air import CENTERS_HZ, CHANNELS, RATE_HZ, granted, level, messages_of, times_s, user, with_noise
-from support import all_messages, story
+from support import all_messages, band_noise, story
 
-from sdr_sense import Withdrawal
+from sdr_sense import Decision, Grant, Withdrawal
+from sdr_sense.detectors.observations import FORBIDDING, LOUD, REASONS
 from sdr_sense.detectors.watch import Watch
+from sdr_sense.model.parts import Parts
 
 TIMES_S = times_s(1.2)
 COUNT = len(TIMES_S)
@@ -24,9 +26,16 @@ def between(start_s, end_s):
 
 
 def new_watch(clip_level=np.inf):
-    watch = Watch(RATE_HZ, CENTERS_HZ, np.full(CHANNELS, 1e5), np.full(CHANNELS, 4.0), 0.04, clip_level)
+    parts = Parts(CENTERS_HZ, np.full(CHANNELS, 1e5), np.arange(CHANNELS), np.arange(CHANNELS))
+    watch = Watch(RATE_HZ, parts, np.full(CHANNELS, 4.0), 0.04, clip_level)
     watch.set_floor(np.ones(CHANNELS))
     return watch
+
+
+def alarms_in(observations):
+    """For each channel that was ever forbidden, when and why that first happened."""
+    forbidding = (row for row in reversed(observations.tolist()) if row[2] >= FORBIDDING)
+    return {channel: (at_s, REASONS[min(state, LOUD)]) for at_s, channel, state in forbidding}
 
 
 def withdrawals(messages):
@@ -36,7 +45,7 @@ def withdrawals(messages):
 def test_noise_is_never_withdrawn(rng):
     messages = messages_of(with_noise(rng, np.zeros(COUNT)))
     assert withdrawals(messages) == []
-    assert granted(messages, COUNT).mean() > 0.93
+    assert granted(messages, COUNT).mean() > 0.997
 
 
 @pytest.mark.parametrize(("snr_db", "within_s"), [(6, 1e-3), (15, 4e-4), (40, 2e-4)])
@@ -51,10 +60,69 @@ def test_a_user_who_arrives_is_given_the_channel_at_once(rng, snr_db, within_s):
     assert table[5:].mean() > 0.93
 
 
+def test_a_channel_is_granted_again_as_soon_as_its_hold_ends(rng):
+    messages = messages_of(with_noise(rng, user(rng, COUNT, 2, 15) * between(0.5, 0.565)))
+    again = next(m for m in messages if isinstance(m, Grant) and m.at_s > 0.5 and 2 in m.channels)
+    assert (again.channels, again.at_s) == ([2], pytest.approx(0.575, abs=1e-3))
+    assert granted(messages, COUNT)[2, between(0.577, 1.2)].all()
+
+
+@pytest.mark.parametrize("sensing", [{"min_snr_db": -6, "interval_s": 0.2}, {"max_miss": 1e-3}])
+def test_where_the_watch_cannot_vouch_for_a_channel_only_a_test_frees_it(rng, sensing):
+    messages = messages_of(with_noise(rng, user(rng, COUNT, 2, 15) * between(0.39, 0.41 + 0.005)), sensing=sensing)
+    assert not granted(messages, COUNT)[2, between(0.4, 0.44)].any()
+    assert granted(messages, COUNT)[2, between(0.8, 1.2)].all()
+
+
+def test_a_user_that_only_the_tests_hear_is_not_granted_between_them(rng):
+    messages = messages_of(with_noise(rng, user(rng, COUNT, 2, 1.5) * between(0.5, 2)))
+    busy = [m for m in messages if isinstance(m, Decision) and m.states[2] == "B"]
+    table = granted(messages, COUNT)
+    assert len(busy) > 10
+    assert not any(table[2, between(decision.sensed_s + 1e-6, decision.end_s)].any() for decision in busy)
+
+
+@pytest.mark.parametrize(("snr_db", "within_s"), [(10, 2.5e-3), (20, 3e-4), (40, 1.7e-4)])
+def test_on_a_narrow_channel_a_stronger_user_is_heard_sooner(rng, snr_db, within_s):
+    on = (TIMES_S % 0.1 > 0.07) & (TIMES_S % 0.1 < 0.075)
+    signal = band_noise(rng, COUNT, RATE_HZ, 6250, 1e4, 0.0125) * level(snr_db) * on
+    messages = messages_of(with_noise(rng, signal), band={"channels": 64, "channel_width_hz": 12_500})
+    table = granted(messages, COUNT, 64)
+    assert table[32, on].sum() / RATE_HZ / 12 < within_s
+    assert table[np.r_[:20, 44:64]].mean() > 0.95
+
+
+def test_a_steady_strong_user_does_not_trouble_its_narrow_neighbours(rng):
+    signal = band_noise(rng, COUNT, RATE_HZ, 6250, 1e4, 0.0125) * level(30)
+    messages = messages_of(with_noise(rng, signal), band={"channels": 64, "channel_width_hz": 12_500})
+    assert granted(messages, COUNT, 64)[np.r_[:32, 33:64], 100_000:].all()
+
+
+@pytest.mark.parametrize("loss_db", [4, 8])
+def test_the_watch_allows_for_a_dip_of_the_gain(rng, loss_db):
+    packet = between(0.61, 0.63)
+    samples = with_noise(rng, user(rng, COUNT, 2, 7) * packet + user(rng, COUNT, 6, 35) * between(0.5, 0.7))
+    table = granted(messages_of(samples * level(-loss_db * between(0.5, 0.7))), COUNT)
+    assert table[2, packet].mean() < 0.05
+    assert table[0, between(0.55, 0.69)].mean() > 0.9
+
+
+def test_a_fading_user_keeps_its_channel_through_a_deep_fade(rng):
+    fading = np.clip(np.abs(np.sin(np.pi * TIMES_S / 0.3)) * 1.15 - 0.15, 0, 1)
+    table = granted(messages_of(with_noise(rng, user(rng, COUNT, 2, 15) * fading)), COUNT)
+    assert not table[2, between(0.45, 1.2)].any()
+
+
+def test_a_radar_whose_pulses_are_often_missed_keeps_its_channels(rng):
+    signal = np.zeros(COUNT, complex)
+    signal[300_000::1000] = level(28)
+    assert granted(messages_of(with_noise(rng, signal)), COUNT)[:, between(0.4, 1.2)].mean() < 0.02
+
+
 def test_a_pulse_that_a_mean_would_hide_is_seen(rng):
     signal = np.zeros(COUNT, complex)
     signal[500_000] = level(40)
-    assert not granted(messages_of(with_noise(rng, signal)), COUNT)[:, between(0.5002, 0.52)].any()
+    assert not granted(messages_of(with_noise(rng, signal)), COUNT)[:, between(0.5002, 0.5006)].any()
 
 
 @pytest.mark.parametrize("watch", [True, False])
@@ -105,8 +173,8 @@ def test_samples_that_could_hide_a_user_withdraw_everything(rng, value, reason):
     assert {message.reason for message in withdrawals(messages)} <= {reason, "signal"}
     table = granted(messages, COUNT)
     assert table[:, between(0.49, 0.5)].all()
-    assert not table[:, between(0.5012, 0.52)].any()
-    assert table[:, between(0.7, 1.2)].mean() > 0.9
+    assert not table[:, between(0.5012, 0.512)].any()
+    assert table[:, between(0.7, 1.2)].all()
 
 
 def test_nothing_rests_on_later_samples(rng):
@@ -116,7 +184,7 @@ def test_nothing_rests_on_later_samples(rng):
 
     def until_the_change(samples):
         messages = messages_of(samples, noise={"floor_dbfs": -70})
-        return story(m for m in messages if (m.at_s if isinstance(m, Withdrawal) else m.sensed_s) <= 0.69)
+        return story(m for m in messages if (m.sensed_s if isinstance(m, Decision) else m.at_s) <= 0.69)
 
     assert until_the_change(past) == until_the_change(other)
 
@@ -124,13 +192,13 @@ def test_nothing_rests_on_later_samples(rng):
 def test_alarms_do_not_depend_on_how_the_stream_is_cut(rng):
     signal = sum(user(rng, COUNT, channel, 9) * between(0.1 * channel, 2) for channel in range(1, CHANNELS))
     samples, results = with_noise(rng, signal).astype(np.complex64), []
-    for ticks in 3, 8, 1001:
-        watch = new_watch()
-        free, no_claims, step = np.ones(CHANNELS, bool), np.empty((0, 3), np.int64), ticks * watch.step
-        pieces = ((samples[first : first + step + watch.overlap], first) for first in range(0, COUNT, step))
-        results.append([alarm for piece in pieces for alarm in watch.scan(*piece, no_claims, free)])
-    assert results[0] == results[1] == results[2]
-    assert [alarm.channels for alarm in results[0]] == [[channel] for channel in range(1, CHANNELS)]
+    for step in 190, 512, 100_001:
+        watch, no_claims = new_watch(), np.empty((0, 3), np.int64)
+        ends = [*range(step, COUNT, step), COUNT]
+        results.append(np.concatenate([watch.scan(samples[watch.first : end], no_claims) for end in ends]))
+    assert results[0].tolist() == results[1].tolist() == results[2].tolist()
+    starts_s = {channel: at_s for channel, (at_s, _) in alarms_in(results[0]).items()}
+    assert starts_s == pytest.approx({channel: 0.1 * channel for channel in range(1, CHANNELS)}, abs=1e-3)
 
 
 def test_p_clear_predicts_the_collisions_with_random_packets(rng):
@@ -140,7 +208,7 @@ def test_p_clear_predicts_the_collisions_with_random_packets(rng):
     on[1::2] = False
     predicted = happened = 0
     for decision in messages_of(with_noise(rng, signal)):
-        if not isinstance(decision, Withdrawal):
+        if isinstance(decision, Decision):
             assert all(clear <= idle for clear, idle in zip(decision.p_clear, decision.p_idle, strict=True))
             predicted += sum(1 - decision.p_clear[channel] for channel in decision.idle)
             span = slice(round(decision.sensed_s * RATE_HZ), round(decision.end_s * RATE_HZ))
@@ -153,16 +221,16 @@ def test_a_claim_covers_the_macs_signal_but_not_a_user_nearby(rng, channel, snr_
     sending = (TIMES_S % 0.01 < 0.007) & (TIMES_S > 0.1)
     signal = user(rng, COUNT, 2, 40) * sending + user(rng, COUNT, channel, snr_db) * between(1.002, 2)
     watch, claims = new_watch(), np.array([[2, 99_000, COUNT]])
-    (alarm,) = watch.scan(with_noise(rng, signal).astype(np.complex64), 0, claims, np.ones(CHANNELS, bool))
-    assert alarm.channels == [channel]
-    assert 1.002 < alarm.sample / RATE_HZ < 1.003
+    alarms = alarms_in(watch.scan(with_noise(rng, signal).astype(np.complex64), claims))
+    assert list(alarms) == [channel]
+    assert 1.002 < alarms[channel][0] < 1.003
 
 
 def test_a_claim_excuses_only_its_own_clipping(rng):
     for channel, reasons in (0, set()), (5, {"signal", "clipped"}):
         samples = with_noise(rng, user(rng, COUNT, channel, 35) * between(0.5, 2)).astype(np.complex64)
-        alarms = new_watch(clip_level=20).scan(samples, 0, np.array([[0, 0, COUNT]]), np.ones(CHANNELS, bool))
-        assert {alarm.reason for alarm in alarms} == reasons
+        alarms = alarms_in(new_watch(clip_level=20).scan(samples, np.array([[0, 0, COUNT]])))
+        assert {reason for _, reason in alarms.values()} == reasons
 
 
 @pytest.mark.parametrize("watch", [True, False])

@@ -10,7 +10,7 @@ import zmq
 from air import decisions_of, idle_share, times_s, user, with_noise
 from support import all_messages, cli, free_endpoint, running, sensor_for, story, wait_for
 
-from sdr_sense import Decision, InputError, Subscriber
+from sdr_sense import Decision, InputError, Subscriber, Withdrawal
 from sdr_sense.engine.claims import Claims
 from sdr_sense.model.notes import Claimed
 
@@ -19,15 +19,16 @@ PACKETS = "--channels=8", "--seed=1", "--set=sim.traffic=packets", "--set=sim.id
 
 
 def offered(messages):
-    """The share of the time of the seven empty channels."""
+    """The share of the time of the seven empty channels, for a MAC that acts on decisions alone."""
     total_s = 0.0
     for message in messages:
         if isinstance(message, Decision):
             assert 2 not in message.idle
-            end_s = message.end_s
+            end_s, standing = message.end_s, set(message.idle)
             total_s += len(message.idle) * (end_s - message.sensed_s)
-        else:
-            total_s -= len(message.channels) * (end_s - message.at_s)
+        elif isinstance(message, Withdrawal):
+            total_s -= len(standing.intersection(message.channels)) * max(0, end_s - message.at_s)
+            standing.difference_update(message.channels)
     return total_s / (7 * end_s)
 
 

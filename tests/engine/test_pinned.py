@@ -14,7 +14,6 @@ from sdr_sense.policies.direct import WindowPlanner, plan_direct
 from sdr_sense.policies.registry import PLANNERS
 
 PINNED = json.loads((DATA / "pinned-states.json").read_text())
-RELEASE = "f8cb29d"
 OLD_MAC_IN_VAIN = """
 import sys
 from sdr_sense import Subscriber
@@ -24,9 +23,11 @@ with Subscriber(sys.argv[1]) as sensor:
 """
 OLD_MAC = """
 import sys, sdr_sense
-assert not hasattr(sdr_sense, "Sensor")
+assert not hasattr(sdr_sense, "Grant")
 with sdr_sense.Subscriber(sys.argv[1]) as sensor:
     while not (sensor.idle_channels() and sensor.status):
+        assert sensor.receive(120)
+    for _ in range(5):
         assert sensor.receive(120)
     assert sensor.health.malformed == 0
 """
@@ -78,9 +79,9 @@ def test_new_spans_replay_alike_under_another_planner(tmp_path, options, other_p
 
 
 @pytest.fixture
-def release(tmp_path):
-    """A folder that holds the released package."""
-    archive = ["git", "archive", "--output", tmp_path / "old.tar", RELEASE, "sdr_sense"]
+def release(request, tmp_path):
+    """A folder that holds a released package."""
+    archive = ["git", "archive", "--output", tmp_path / "old.tar", request.param, "sdr_sense"]
     if not (ROOT / ".git").exists() or subprocess.run(archive, cwd=ROOT, capture_output=True).returncode:
         pytest.skip("the history is not in this checkout")
     with tarfile.open(tmp_path / "old.tar") as old:
@@ -90,11 +91,13 @@ def release(tmp_path):
     return tmp_path
 
 
+@pytest.mark.parametrize("release", ["f8cb29d"], indirect=True)
 def test_the_released_subscriber_offers_nothing_on_an_uneven_plan(release):
     with running("run", "--publish", endpoint := free_endpoint(), "--band", "lorawan-eu868"):
         subprocess.run([sys.executable, "-c", OLD_MAC_IN_VAIN, endpoint], cwd=release, check=True, timeout=240)
 
 
+@pytest.mark.parametrize("release", ["f8cb29d", "c01ca4d"], indirect=True)
 def test_the_released_subscriber_works_against_this_sensor(release):
     endpoint = free_endpoint()
     with running("run", "--publish", endpoint, "--interval", "300ms", "--front-end", "filterbank"):

@@ -82,6 +82,7 @@ class LiveRadio(Radio):
         self._backoff_s = _FIRST_BACKOFF_S
         self._watchdog: Watchdog | None = None
         self._tape: Tape | None = None
+        self._on_loss: Callable[[], None] = lambda: None
         self._filter_hz = math.inf
         self._verified_s = 0.0
         self._dc: dict[float, DcBlocker] = {}
@@ -273,10 +274,14 @@ class LiveRadio(Radio):
         samples = self._read_stream(count)
         return samples if samples is None or not len(samples) else self._as_on_air(samples)
 
+    def _end_stream(self) -> None:
+        self._on_loss()  # first, since stopping and starting can take long
+        self._stop_stream()
+
     def keep_streaming(self) -> str | None:
         if (reason := self._why_no_stream()) is None:
             self._tape = Tape(
-                self.sample_rate_hz, self.clock, self._start_stream, self._read_for_tape, self._stop_stream
+                self.sample_rate_hz, self.clock, self._start_stream, self._read_for_tape, self._end_stream
             )
             self.traits = replace(self.traits, unbroken=True)
         return reason
@@ -300,13 +305,14 @@ class LiveRadio(Radio):
     def allow_for_tone_delay(self, measure_s: Callable[[], float]) -> None:
         self.tone_delay_s = measure_s()
 
-    def start(self, alarm: Callable[[str], None]) -> None:
+    def start(self, alarm: Callable[[str], None], on_loss: Callable[[], None]) -> None:
         def report_hang() -> None:
             if self.fault is None:
                 alarm("the radio does not answer")
 
         self._watchdog = Watchdog(lambda: self.due_s, report_hang)
-        super().start(alarm)
+        self._on_loss = on_loss
+        super().start(alarm, on_loss)
 
     def next_interval(self, seq: int) -> int:
         """The past is gone, so intervals that are half over are skipped."""

@@ -1,12 +1,13 @@
 """The watch on the emulated radios."""
 
+import json
 import time
 
 import pytest
 from emulated import judged, until
-from support import all_messages, free_endpoint, sensor_for, story
+from support import all_messages, free_endpoint, sensor_for, story, wait_for
 
-from sdr_sense import Decision
+from sdr_sense import Decision, Grant, Withdrawal
 
 
 def provoke(messages, disturb, calm, reason):
@@ -16,7 +17,7 @@ def provoke(messages, disturb, calm, reason):
         seen.append(message)
         assert len(seen) < 100, seen[-5:]
         if not isinstance(message, Decision):
-            if message.reason == reason:
+            if isinstance(message, Withdrawal) and message.reason == reason:
                 return seen
         elif judged(message) and len(message.idle) == 8:
             disturb()
@@ -34,7 +35,7 @@ def test_an_arrival_and_lost_samples_are_withdrawn_and_replayed(emulator, tmp_pa
         assert len(seen[-1].channels) == 8
         seen += [next(messages) for _ in range(4)]
     assert not emulator.state()["transmitted"]
-    whole = [message for message in seen if message.seq < seen[-1].seq]
+    whole = [message for message in seen if message.seq < seen[-1].seq][:-1]  # a recording's end is not renewed
     assert story(all_messages("--radio", f"file:{tmp_path / 'run'}"))[: len(whole)] == story(whole)
 
 
@@ -54,6 +55,55 @@ def test_a_fault_in_mid_interval_withdraws_everything_and_passes(emulators, kind
         messages = sensor.messages()
         for _ in range(2):
             assert len(provoke(messages, lambda: emulator.fault(fault), lambda: None, reason)[-1].channels) == 8
+
+
+def test_a_loss_is_withdrawn_before_the_stream_is_mended_however_long_that_takes(emulator, monkeypatch):
+    with sensor_for(*emulator.options(), "--watch") as sensor:
+        radio, messages, lost_s = sensor.source.radio, sensor.messages(), []
+        until(messages, lambda message: isinstance(message, Decision) and len(message.idle) == 8)
+        read, stop = radio._read_stream, radio._stop_stream
+
+        def noting_the_loss(count):
+            samples = read(count)
+            lost_s.extend([radio.clock.now_s()] * (samples is None))
+            return samples
+
+        def blocking():
+            assert sensor.counters["withdrawn"] == 8
+            time.sleep(0.15)
+            stop()
+
+        monkeypatch.setattr(radio, "_read_stream", noting_the_loss)
+        monkeypatch.setattr(radio, "_stop_stream", blocking)
+        emulator.fault("overflow", count=3)
+        withdrawal = next(messages)
+    assert (withdrawal.reason, len(withdrawal.channels)) == ("gap", 8)
+    assert -1e-6 < withdrawal.at_s - lost_s[0] < 5e-3, "it is dated when it was known, and no earlier"
+
+
+def test_a_driver_that_blocks_without_a_word_has_everything_withdrawn_meanwhile(emulator, monkeypatch):
+    with sensor_for(*emulator.options(), "--watch") as sensor:
+        radio, messages = sensor.source.radio, sensor.messages()
+        decision = until(messages, lambda message: isinstance(message, Decision) and len(message.idle) == 8)[-1]
+
+        def blocking(count):
+            monkeypatch.setattr(radio, "_read_stream", read)
+            time.sleep(0.11)  # over half of the interval
+            wait_for(lambda: sensor.counters["withdrawn"] == 8, "a withdrawal while the driver blocks")
+            return read(count)
+
+        read = radio._read_stream
+        monkeypatch.setattr(radio, "_read_stream", blocking)
+        withdrawal = next(messages)
+        assert (withdrawal.reason, withdrawal.channels) == ("gap", decision.idle)
+        assert next(m for m in messages if isinstance(m, Grant)).at_s > withdrawal.at_s
+
+
+def test_a_run_that_is_closed_withdraws_what_it_had_granted(soapy, tmp_path):
+    with sensor_for(*soapy.options(), "--watch", "--events", tmp_path / "events") as sensor:
+        until(sensor.messages(), lambda message: isinstance(message, Grant) and len(message.channels) == 8)
+    last = json.loads((tmp_path / "events").read_text().splitlines()[-1])
+    assert (last["topic"], last["reason"], len(last["channels"])) == ("withdraw", "stopped", 8)
 
 
 def test_a_watch_that_lags_withdraws_everything_though_no_sample_is_lost(pluto):

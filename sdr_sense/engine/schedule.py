@@ -1,0 +1,64 @@
+"""A schedule says what to listen to between the tests, and what that has shown when a decision is due."""
+
+from collections.abc import Generator
+from typing import NamedTuple, Protocol
+
+from sdr_sense.engine.capture import Steps
+from sdr_sense.engine.controller import Outcome
+from sdr_sense.frontends.listening import Period
+from sdr_sense.jit import Bools, Floats
+from sdr_sense.model.activity import Activity
+from sdr_sense.model.notes import Notes
+from sdr_sense.policies.policy import Groups
+from sdr_sense.stream.messages import Decision
+
+
+class Findings(NamedTuple):
+    """What a decision must know besides its tests."""
+
+    is_tested: bool
+    """False if the tests were left out, so that the decision rests on the watch."""
+    held: Bools
+    refused: dict[str, Bools]
+    """By reason, the channels that nothing may grant until the next decision."""
+    may_renew: bool
+    """Whether grants may last into the next interval."""
+
+
+class Schedule(Protocol):
+    """In each interval: ``wait_for_tests``, ``make_room`` for each round of tests, ``findings``, ``listen_on``.
+
+    Each of those may raise RadioFault, except ``findings``.
+    """
+
+    @property
+    def rates_hz(self) -> Floats:
+        """How often a user arrives on each channel."""
+
+    def start(self) -> None:
+        """The radio's clock has started."""
+
+    def wait_for_tests(self, seq: int) -> Generator[int, None, float]:
+        """Returns when the interval's tests should begin."""
+
+    def make_room(self, groups: Groups, so_far: Period) -> Generator[int, None, Period | None]:
+        """Keep listening while the samples for some tests come in. Returns their period if they are not to be made."""
+
+    def catch_up(self, time_s: float) -> Steps:
+        """Hear all that came before the decision."""
+
+    def findings(self, seq: int, outcome: Outcome, tested: Period) -> Findings: ...
+
+    def listen_on(self, decision: Decision) -> Steps:
+        """Use the rest of the interval."""
+
+    def lapse(self) -> None:
+        """The radio has just lost samples, or failed."""
+
+    def take_activity(self) -> Activity:
+        """What it heard in the interval that has just ended."""
+
+    def take_notes(self) -> Notes:
+        """What a recording needs to know, since the last call."""
+
+    def close(self) -> None: ...
