@@ -136,6 +136,8 @@ class Holds:
             arrivals=np.zeros(channels, np.int64),
         )
         self._next_s = -math.inf
+        self.all_bursts = 0
+        """How many have begun so far, on all channels together."""
         self.take(NOTHING, 0.0)  # compile now
 
     def take(self, observations: Observations, now_s: float) -> Observations:
@@ -144,6 +146,7 @@ class Holds:
             return NOTHING
         told = np.empty(2 * len(observations) + len(self._past.state), OBSERVATION)
         count, self._next_s = _take(self._listening, self._min_hold_s, self._past, observations, now_s, told)
+        self.all_bursts = sum(self._past.bursts.tolist())
         return in_order(told[:count])
 
     @property

@@ -82,7 +82,8 @@ class Sampled:
         self, tests: Sequence[Heard], later: Sequence[Heard], withheld: Collection[int], held: Bools
     ) -> Observations:
         """Take the tests behind a decision and those after it. ``withheld`` were idle but kept quiet."""
-        verdicts = [(test, self.is_quiet(test), self.is_loud(test)) for test in (*tests, *later)]
+        quiet_or_not = ((test, self.is_quiet(test)) for test in (*tests, *later))
+        verdicts = [(test, is_quiet, not is_quiet and self.is_loud(test)) for test, is_quiet in quiet_or_not]
         loud_alone = {test.channels[0] for test, _, is_loud in verdicts if is_loud and len(test.channels) == 1}
         quiet = {channel for test, is_quiet, _ in verdicts if is_quiet for channel in test.channels}
         blamed, rows = [], []
@@ -147,4 +148,4 @@ class Sampled:
             self._within.add(shares * (heard_s > 0), heard_s)
 
     def _noise_of(self, test: Heard) -> float:
-        return float(self._own_noise + sum(self._noise[channel] for channel in test.channels))
+        return float(self._own_noise + sum(map(self._noise.__getitem__, test.channels)))

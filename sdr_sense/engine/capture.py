@@ -175,6 +175,6 @@ class Capture:
     def _show(self, samples: Samples | None) -> None:
         """Hand the display what was examined, or None for a gap."""
         if self._front.display is not None:
-            bursts = int(self._holds.bursts.sum())
+            bursts = self._holds.all_bursts
             self._front.display.follow(samples, has_new_burst=bursts > self._bursts_shown)
             self._bursts_shown = bursts

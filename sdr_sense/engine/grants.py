@@ -126,15 +126,17 @@ class Grants:
         """Bring the grants into line with the evidence."""
         self._now_s, changes = at_s, []
         granted = self.granted(at_s)
-        for state in np.unique(self._state[granted & (self._state >= FORBIDDING)]).tolist():
-            changes += self._take(granted & (self._state == state), at_s, REASONS[state])
-        changes += self._take(granted & (self._state == MASKED) & ~self._is_recent(at_s), at_s, "masked")
+        for state in sorted(set(self._state[granted].tolist())):
+            if state >= FORBIDDING:
+                changes += self._take(granted & (self._state == state), at_s, REASONS[state])
+            elif state == MASKED:
+                changes += self._take(granted & (self._state == state) & ~self._is_recent(at_s), at_s, "masked")
         if at_s >= self._renewal_s:
             self.lease_s = min(at_s + self._interval_s, self._horizon_s)
-        due = self._may_give(at_s) & (self._until_s < self.lease_s)
-        if at_s < self.lease_s and due.any():
+        due = (self._may_give(at_s) & (self._until_s < self.lease_s)).nonzero()[0].tolist()
+        if due and at_s < self.lease_s:
             self._until_s[due] = self.lease_s
-            changes.append(Given(np.flatnonzero(due).tolist(), at_s, self.lease_s))
+            changes.append(Given(due, at_s, self.lease_s))
         self._plan_next()
         return changes
 
@@ -146,8 +148,10 @@ class Grants:
         return np.asarray(at_s < self._heard_s + PATIENCE_S)
 
     def _take(self, channels: Bools, at_s: float, reason: str) -> list[Change]:
+        if not (taken := channels.nonzero()[0].tolist()):
+            return []
         self._until_s[channels] = -math.inf
-        return [Taken(np.flatnonzero(channels).tolist(), at_s, reason)] if channels.any() else []
+        return [Taken(taken, at_s, reason)]
 
     @property
     def _renewal_s(self) -> float:
@@ -155,6 +159,6 @@ class Grants:
 
     def _plan_next(self) -> None:
         masked = self.granted(self._now_s) & (self._state == MASKED)
-        lapse_s = float(self._heard_s.min(initial=math.inf, where=masked)) + PATIENCE_S
+        lapse_s = min(self._heard_s[masked].tolist(), default=math.inf) + PATIENCE_S
         moments_s = self._renewal_s, self.deaf_until_s, lapse_s
         self._next_s = min((moment_s for moment_s in moments_s if moment_s > self._now_s), default=math.inf)

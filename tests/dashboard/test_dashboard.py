@@ -18,7 +18,7 @@ from support import cli, free_endpoint, free_port, running
 
 from sdr_sense.dashboard.metrics import Metrics
 from sdr_sense.dashboard.monitor import HISTORY_INTERVALS, MAX_WORDS, Monitor
-from sdr_sense.stream.messages import Status, Withdrawal, parse_decision
+from sdr_sense.stream.messages import Grant, Status, Withdrawal, parse_decision
 from sdr_sense.stream.trust import Health
 
 
@@ -146,10 +146,12 @@ def test_memory_and_metrics_stay_bounded():
     assert (monitor.view().health.malformed, monitor.view().now) == (1, "")
 
 
-def test_a_withdrawn_channel_is_counted_and_no_longer_idle():
+def test_a_withdrawn_channel_is_counted_and_not_idle_until_it_is_granted_again():
     monitor, decision = Monitor(), parse_decision(message(states="II"))
     monitor.update(decision, None, Health())
     about = {"version": 1, "sensor_id": decision.sensor_id, "run_id": decision.run_id, "seq": decision.seq}
     monitor.withdraw(Withdrawal(**about, channels=[1, 7], at_s=0, unix_ns=0, reason="signal"))
     assert (monitor.view().now, monitor.view().withdrawn) == ("I?", [0, 1])
     assert b"sdr_sense_channel_withdrawn_total" in generate_latest(Metrics(monitor))
+    monitor.grant(Grant(**about, channels=[1], at_s=0.02, until_s=0.04, unix_ns=0, expires_unix_ns=0))
+    assert (monitor.view().now, monitor.view().reasons, monitor.view().withdrawn) == ("II", "Ii", [0, 1])

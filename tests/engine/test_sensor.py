@@ -12,7 +12,7 @@ import pytest
 import zmq
 from support import COMMAND, band_noise, essence, free_endpoint, noise, plain_subscriber, sense, wait_for
 
-from sdr_sense import Decision, InputError, Sensor
+from sdr_sense import Decision, Grant, InputError, Sensor
 
 RATE_HZ = 250e3
 OPTIONS = ["--format", "ci16_le", "--sample-rate", RATE_HZ, "--center", "100M", "--channels", 8, "--interval", "30.1ms"]
@@ -142,3 +142,17 @@ def test_leaving_early_records_every_decision_taken_and_waits_for_no_reader(tmp_
     with Sensor(tables, samples=(codes / 32768).view(complex)) as sensor:
         taken = next(sensor)
     assert essence(sense("--radio", f"file:{tmp_path}/a")) == essence([taken])
+
+
+def test_a_program_that_knows_no_grants_gets_only_withdrawals_of_what_its_decisions_gave():
+    sim = {"traffic": "packets", "burst_s": 0.005, "period_s": 0.05, "idle_probability": 0.3}
+    settings = {"run": {"intervals": 20, "pace": False, "seed": 1}, "sensing": {"front_end": "filterbank"}, "sim": sim}
+    with Sensor(settings) as plain, Sensor(settings, grants=True) as whole:
+        messages, everything = list(plain), list(whole)
+    assert {type(message) for message in everything} - {type(message) for message in messages} == {Grant}
+    for message in messages:
+        if isinstance(message, Decision):
+            standing, end_s = set(message.idle), message.end_s
+        else:
+            assert standing.issuperset(message.channels) and message.at_s < end_s
+            standing.difference_update(message.channels)

@@ -5,7 +5,7 @@ import json
 
 import pytest
 import sigmf
-from messages import withdrawal
+from messages import grant, withdrawal
 from support import cli
 
 from sdr_sense import InputError
@@ -150,3 +150,14 @@ def test_a_withdrawal_is_counted_and_ends_its_idle_annotation(report, recording)
     ours = [a for a in annotations if a.get("core:comment") == "channel 0"]
     spans = [(a["core:label"], a["core:sample_start"], a["core:sample_count"]) for a in ours]
     assert spans == [("idle", 50, 150), ("withdrawn", 200, 50), ("idle", 250, 100)]
+
+
+def test_a_grant_starts_an_idle_annotation_again(report, recording):
+    events = [withdrawal(1, [0], at_s=0.12, topic="withdraw"), grant(1, [0], at_s=0.15, until_s=0.25, topic="grant")]
+    events += [withdrawal(1, [0], at_s=0.17, topic="withdraw")]
+    log = line() + line(1) + "".join(json.dumps(event | {"run_id": "r"}) + "\n" for event in events)
+    out = report(log, "--annotate", recording)
+    assert table(out)[0]["withdrawn"] == "1"
+    annotations = json.loads((out / "air-annotated.sigmf-meta").read_text())["annotations"]
+    spans = [(a["core:label"], a["core:sample_count"]) for a in annotations if a.get("core:comment") == "channel 0"]
+    assert spans == [("idle", 120), ("withdrawn", 30), ("idle", 20), ("withdrawn", 30)]

@@ -12,13 +12,13 @@ import jsonschema
 import msgspec
 import pytest
 import zmq
-from messages import decision, status, withdrawal
+from messages import decision, grant, status, withdrawal
 from support import ROOT, cli, free_endpoint, free_port, plain_subscriber, running, sense, sensor_for, wait_for
 
-from sdr_sense import AsyncSubscriber, InputError, Subscriber
+from sdr_sense import AsyncSubscriber, Decision, Grant, InputError, Subscriber, Withdrawal
 from sdr_sense.stream.keys import is_local, make_keys
 from sdr_sense.stream.messages import schema
-from sdr_sense.stream.pdu import pdu
+from sdr_sense.stream.pdu import Pdus, pdu
 
 EXAMPLES = ROOT / "examples"
 
@@ -322,3 +322,14 @@ def test_a_withdrawal_is_sent_on_the_socket_as_the_sensor_made_it():
         made += islice(messages, 8)  # an interval is published whole before it is yielded
     assert topic == b"withdraw"
     assert json.loads(body) in [msgspec.to_builtins(message) for message in made]
+
+
+def test_a_pdu_has_all_that_may_be_used_and_the_earliest_of_their_expiries():
+    pdus, first = Pdus(), msgspec.convert(decision(), Decision)
+    renewal = msgspec.convert(grant(0, [0, 1]), Grant)
+    steps = [(first, b"\1\0\1", first), (renewal, b"\1\1\1", first)]
+    steps += [(msgspec.convert(withdrawal(0, [2], at_s=4), Withdrawal), b"\1\1\0", renewal)]
+    for message, channels, first_to_end in steps:
+        pdu = pdus.after(message)
+        assert pdu.endswith(channels)
+        assert b"expires_unix_ns\x0b" + first_to_end.expires_unix_ns.to_bytes(8) in pdu
