@@ -1,1 +1,1 @@
-"""The real-time loop, its controller, the gate and the sinks."""
+"""The real-time loop, its controller, the state machine of grants, and the sinks."""

@@ -113,8 +113,10 @@ class Grants:
         for reason, channels in refused.items():
             before += self._take(channels & self.granted(at_s), at_s, reason)
             self._allowed &= ~channels
-        if tested_quiet is not None:
-            self._heard_s[tested_quiet & (self._state < FORBIDDING)] = sensed_s
+        if tested_quiet is not None:  # where nothing else is heard, the test has the last word
+            failed = ~tested_quiet & (self._state != QUIET)
+            before += self._take(failed & self.granted(at_s), at_s, "signal")
+            self._heard_s[:] = np.where(tested_quiet & (self._state < FORBIDDING), sensed_s, -math.inf)
         idle = self._may_give(at_s) & (sensed_s >= self.deaf_until_s)
         if tested_quiet is not None:
             idle &= tested_quiet

@@ -114,7 +114,7 @@ class Engine:
 
     def steps(self) -> Steps:
         """The same run for a radio that is fed. ``collect`` gives the messages."""
-        yield round(self._radio.preview_s() * self._radio.sample_rate_hz)
+        yield max(round(self._radio.preview_s() * self._radio.sample_rate_hz), self.front_end.look_samples)
         self._learn_floor()
         yield from self._run(in_steps=True)
 

@@ -29,6 +29,7 @@ from sdr_sense.stream.messages import Decision
 _LATEST_TEST = 0.6  # of the interval
 _FRESH_S = 0.1  # a signal that has lasted longer is not expected to end within the interval
 _DEFERRAL_STEPS = 32  # in an interval
+_PACKET_STEP_S = 1e-4  # how closely a test follows the end of a packet
 _MOST_UNTESTED = 3  # intervals in a row. The MAC's pause for the next test then costs it about 1% of its time.
 _log = logging.getLogger(__name__)
 
@@ -98,8 +99,8 @@ class Watching:
                 time_s = self._grants.deaf_until_s
             elif time_s < latest_s and self._is_all_held_briefly(time_s):
                 time_s = min(time_s + self._interval_s / _DEFERRAL_STEPS, latest_s)
-            elif time_s < (silent_s := self._end_of_packet_s(time_s)) <= start_s + _LATEST_TEST * self._interval_s:
-                time_s = silent_s
+            elif (yield from self._is_packet_ending(time_s, start_s + _LATEST_TEST * self._interval_s)):
+                time_s += _PACKET_STEP_S
             else:
                 return time_s
 
@@ -112,8 +113,7 @@ class Watching:
 
     def findings(self, seq: int, outcome: Outcome, tested: Period) -> Findings:
         self._untested = self._untested + 1 if self._is_leaving_out else 0
-        if not self._is_leaving_out:
-            self._take_tests(outcome, tested)
+        self._take_tests(outcome, tested)
         self._held = self._holds.held
         refused = {"signal": self._unproven & ~self._unknown(outcome), "untested": self._unproven}
         # The MAC's own signal hides a user on the same channel, so a MAC that claims gets quiet periods too.
@@ -146,16 +146,19 @@ class Watching:
 
     @property
     def _may_leave_out(self) -> bool:
-        return not self._needs_tests and self._untested < _MOST_UNTESTED
+        is_floor_sound = not any(self._front.objections)  # only a test carries that veto
+        return is_floor_sound and not self._needs_tests and self._untested < _MOST_UNTESTED
 
     def _heard_mac_since(self, time_s: float) -> bool:
         return self._watch.own_end > max(0.0, time_s * self._rate_hz)
 
-    def _end_of_packet_s(self, time_s: float) -> float:
-        """If the MAC is being heard, when its present claims end."""
-        if not self._heard_mac_since(time_s - 2 * self._watch.tick_s):
-            return time_s
-        return self._claims.end_of_those_at(self._capture.examined) / self._rate_hz
+    def _is_packet_ending(self, time_s: float, latest_s: float) -> Generator[int, None, bool]:
+        """Whether the MAC still sends at this time, under claims that end soon. The next whole segment tells."""
+        end_s = self._claims.end_of_those_at(round(time_s * self._rate_hz)) / self._rate_hz
+        if not time_s < end_s <= latest_s:
+            return False
+        yield from self._capture.until(time_s + self._watch.segment_s + self._watch.tick_s)
+        return self._heard_mac_since(time_s + self._watch.segment_s)
 
     def _is_all_held_briefly(self, time_s: float) -> bool:
         holds = self._holds

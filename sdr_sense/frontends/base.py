@@ -88,6 +88,8 @@ class FrontEnd(ABC):
     """What each further call of ``measure`` in an interval costs, in slots."""
     unwatched: str | None = "the analog front end hears one channel at a time"
     """Why every sample is not watched, or None if it is."""
+    look_samples = 0
+    """The samples in one look of its survey, if it samples the band itself."""
     isolated_tests = False
     """Whether each test has its own tuning or tones."""
 

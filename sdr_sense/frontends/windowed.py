@@ -132,7 +132,7 @@ class Windowed(FrontEnd):
         return any(floor.tracker.has_moved for floor in self._floors)
 
     def _track_floors(self, welch: Welch) -> None:
-        self._welch = welch
+        self._welch, self.look_samples = welch, welch.samples
         for window, parts in zip(self.windows, self.parts, strict=True):
             calibrated = None if self.effective is None else self.effective.heard[window.channels][parts.owners]
             self._floors.append(WindowFloor(welch, parts, self.resolution_hz, self._rules, calibrated))

@@ -246,3 +246,10 @@ def test_the_least_hold_follows_a_user_that_only_the_tests_hear(rng, watch):
 def test_a_watch_that_cannot_hear_the_weakest_user_says_so(rng, caplog):
     messages_of(with_noise(rng, np.zeros(100_000)), sensing={"min_snr_db": -7})
     assert "The watch hears only users" in caplog.text
+
+
+@pytest.mark.parametrize("interval_s", [0.002, 0.04])
+def test_without_the_watch_nothing_is_granted_between_decisions(rng, interval_s):
+    samples = with_noise(rng, user(rng, COUNT, 2, 25) * between(0.5, 0.6))
+    messages = messages_of(samples, sensing={"watch": False, "interval_s": interval_s})
+    assert {type(message) for message in messages} == {Decision}

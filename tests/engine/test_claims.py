@@ -7,8 +7,8 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 import zmq
-from air import decisions_of, idle_share, times_s, user, with_noise
-from support import all_messages, cli, free_endpoint, running, sensor_for, story, wait_for
+from air import decisions_of, granted, idle_share, messages_of, ofdm, times_s, user, with_noise
+from support import all_messages, cli, free_endpoint, running, sense, sensor_for, story, wait_for
 
 from sdr_sense import Decision, InputError, Subscriber, Withdrawal
 from sdr_sense.engine.claims import Claims
@@ -150,3 +150,17 @@ def test_a_long_claim_cannot_hide_a_user_for_ever(monkeypatch):
     decisions = decisions_of(with_noise(rng, user(rng, len(on), 2, 20) * on))
     assert idle_share(decisions, [2], until_s=0.5) == 1
     assert idle_share(decisions, [2], from_s=1) == 0
+
+
+@pytest.mark.parametrize("interval", ["10ms", "40ms"])
+def test_a_mac_that_stops_at_the_expiry_delays_no_test(interval):
+    options = "--front-end=filterbank", "--set=sim.mac=claiming", "--intervals=30", "--interval", interval
+    assert np.ptp([decision.sensed_s - decision.start_s for decision in sense(*BAND, *options)]) < 1e-6
+
+
+def test_a_claim_does_not_lift_the_doubt_about_a_floor(monkeypatch):
+    sent = iter([[Claimed(2, 590_000, 700_000)]])
+    monkeypatch.setattr(Claims, "_gather", lambda *_: next(sent, []))
+    rng, time_s = np.random.default_rng(0), times_s(1)
+    own = user(rng, len(time_s), 2, 50) * (abs(time_s - 0.645) < 0.055)
+    assert not granted(messages_of(with_noise(rng, 30 * ofdm(rng, len(time_s)) + own)), len(time_s)).any()

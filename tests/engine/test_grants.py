@@ -75,12 +75,13 @@ def test_nothing_is_granted_without_recent_quiet_evidence_that_nothing_has_contr
             if ms in by_moment(decisions):
                 quiet, allowed, _ = by_moment(decisions)[ms]
                 is_allowed = allowed[channel]
-                quiet_ms = ms if quiet is not None and quiet[channel] and state < FORBIDDING else quiet_ms
+                if quiet is not None and state != QUIET:
+                    quiet_ms = ms if quiet[channel] and state < FORBIDDING else -np.inf
             if ms in lapses:
                 deaf_from_ms, deaf_until_ms = min(deaf_from_ms, ms), max(deaf_until_ms, ms + lapses[ms])
             if table[channel, ms] and not deaf_from_ms <= ms < deaf_until_ms:  # a lapse cannot undo the past
                 assert is_allowed and state < FORBIDDING
-                assert quiet_ms >= deaf_until_ms, "evidence from before a lapse"
+                assert quiet_ms >= deaf_until_ms, "evidence from before a lapse or a loud test"
                 limit_ms = 1e3 * PATIENCE_S + (0 if is_new or state == MASKED else INTERVAL_MS)
                 assert ms - quiet_ms <= limit_ms
             deaf_from_ms = deaf_from_ms if ms < deaf_until_ms else np.inf

@@ -55,6 +55,13 @@ def test_the_messages_do_not_depend_on_the_sizes_of_the_blocks(air, settings):
         assert story(fed(air, iter(sizes), settings)[0]) == story(whole)
 
 
+def test_nor_do_they_where_one_test_outlasts_the_warm_up():
+    samples = 1e-3 * with_noise(np.random.default_rng(0), np.zeros(1_500_000))
+    settings = settings_of(sensing={"interval_s": 1.0, "min_dwell_s": 0.4})
+    whole, _ = fed(samples, iter([len(samples)]), settings)
+    assert story(fed(samples, iter([50_000] * 30), settings)[0]) == story(whole)
+
+
 def test_the_idle_channels_are_those_of_the_messages_as_of_the_last_sample(air):
     messages, answers = fed(air, iter([251] * COUNT))
     table = granted(messages, COUNT + 2)
