@@ -33,7 +33,7 @@ PAUSE_S = 0.03
 """Any gap up to this can be a pause within a transmission. It is a slot of DMR, the longest among the recordings."""
 _RHYTHM_S = 0.15  # a longer gap lies between transmissions. Wi-Fi's beacons, at 102 ms, are within it.
 _GAPS = 16  # that are remembered. A random gap outlasts all of them once in 17 times.
-_HABIT_GAPS = 2  # two transmissions that happen to come close together make no pause
+_HABIT_GAPS, _ALIKE = 2, 1.3  # so many gaps, none more than this factor shorter, can be a habit
 _BEAT_GAPS, _BEAT_SPREAD = 3, 1.1  # so many gaps in a row, this nearly equal, are a beat
 _MOSTLY_ON, _FEWEST_FADES = 0.7, 3  # the time on over the time off, and the gaps that it takes to say so
 _FIRST_HOLD_BURSTS = 4  # while no gap is known: a short burst is most often a click, which does not come back
@@ -323,7 +323,10 @@ def _longest_pause_s(gaps_s: Floats, lengths_s: Floats, known: int, sure_gap_s: 
 
 @kernel
 def _is_a_habit(gaps_s: Floats, gap_s: float) -> bool:
-    alike = 0
+    """Random packets also come close together now and then, but not half of the time."""
+    known = pauses = alike = 0
     for other_s in gaps_s:
-        alike += gap_s <= 1.3 * other_s and max(gap_s, other_s) <= PAUSE_S
-    return alike >= _HABIT_GAPS
+        known += 0 < other_s < _NO_PAUSE
+        pauses += 0 < other_s <= PAUSE_S
+        alike += gap_s / _ALIKE <= other_s <= PAUSE_S
+    return gap_s <= PAUSE_S and alike >= _HABIT_GAPS and 2 * pauses >= known

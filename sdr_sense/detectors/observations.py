@@ -16,10 +16,10 @@ QUIET = 0
 # The channel is unheard, and nothing suggests that a user has come.
 UNTESTED = 1
 """The receiver is listening elsewhere."""
-CLAIMED = 2
-"""The MAC is sending on it."""
-MASKED = 3
+MASKED = 2
 """The MAC is sending on another channel, and its signal covers this one."""
+CLAIMED = 3
+"""The MAC is sending on it."""
 
 # From here on a state forbids transmitting. In the first four the samples could hide a user.
 GAP, CLIPPED, INVALID, DROPOUT = 4, 5, 6, 7

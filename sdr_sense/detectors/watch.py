@@ -16,14 +16,12 @@ from sdr_sense.detectors import onsets
 from sdr_sense.detectors.floor import DROPOUT_LEVEL, dip_level
 from sdr_sense.detectors.holds import PAUSE_S
 from sdr_sense.detectors.observations import (
-    CLAIMED,
     CLIPPED,
     DROPOUT,
     FAINT,
     GAP,
     INVALID,
     LOUD,
-    MASKED,
     NOTHING,
     OBSERVATION,
     QUIET,
@@ -33,10 +31,12 @@ from sdr_sense.detectors.observations import (
     in_order,
     observed,
 )
+from sdr_sense.detectors.own_signal import HEARD_END, IS_CLAIMED, UNBROKEN_END, OwnSignal, judge_tick, new_own_signal
 from sdr_sense.dsp.channel_powers import SMALLEST_SIZE, ChannelPowers
 from sdr_sense.dsp.lanes import LANES
-from sdr_sense.jit import Bools, Floats, Ints, Samples, Singles, fast_kernel
+from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
 from sdr_sense.model.activity import Activity
+from sdr_sense.model.notes import Claimed
 from sdr_sense.model.parts import Parts
 
 LARGEST_SIZE = 1 << 17
@@ -62,11 +62,6 @@ _FADE_ERRORS = 2.5  # standard errors of the long look: noise stands so high aft
 # A signal that starts or stops within a segment puts this share of its power in the next channel, falling as 1 / d^2.
 _CLICK, _CLICK_REACH = 0.03, 8
 _SPLATTER = 100.0  # what starts with a signal this much stronger is taken for its skirt, and teaches no hold
-# What a transmitter beside the sensor may put into the next channel, and as images and products into any other.
-OWN_ADJACENT, OWN_ANYWHERE = 0.05, 3e-4
-# A claimed channel that changes by this factor is switching. A segment may then hold just the edge, which is broadband.
-_SWITCHING = 4.0
-_OWN_SKIRT, _OWN_CLICK = 4e-3, 0.5  # in the next channel: its steady leak for the long look, its worst for the short
 
 
 class _Looks(NamedTuple):
@@ -101,10 +96,6 @@ class _Memory(NamedTuple):
     sums: Floats
     mean: Singles
     peak: Singles
-    own: Bools
-    """The parts that the MAC has claimed at this tick."""
-    before: Singles
-    """The peaks of the last tick that had claims."""
     loud: Ints
     """When each part was last loud."""
     faint: Ints
@@ -119,8 +110,6 @@ class _Memory(NamedTuple):
     """Each channel's at this tick."""
     told: Ints
     """Each channel's latest observation."""
-    own_end: Ints
-    """As one element, the sample at which the MAC was last heard."""
     tally: Floats
 
 
@@ -169,8 +158,6 @@ class Watch:
             sums=np.full(count, float(ticks)),
             mean=np.empty(count, np.float32),
             peak=np.empty(count, np.float32),
-            own=np.zeros(count, np.bool_),
-            before=np.ones(count, np.float32),
             loud=np.full(count, _NEVER),
             faint=np.full(count, _NEVER),
             highest=np.zeros(count),
@@ -178,9 +165,9 @@ class Watch:
             pulses=np.full((count, 4), _NEVER),
             states=np.full(len(self._channels), UNTESTED),
             told=np.full(len(self._channels), UNTESTED),
-            own_end=np.full(1, -1),
             tally=np.zeros((_HIGHEST + 1, count)),
         )
+        self._own = new_own_signal(parts.firsts, long, looks.short, ticks, self.tick_s, rate_hz)
         self._onsets: onsets.Onsets | None = None
         if size > _SLOW_SEGMENT_S * rate_hz and size >= onsets.SHORTER * SMALLEST_SIZE and rate_hz <= _FAST_RATE_HZ:
             quick = ChannelPowers(size // onsets.SHORTER, *bands)
@@ -190,7 +177,9 @@ class Watch:
         """The first sample that the next block must hold."""
         self._ticks = self._ticks_taken = 0
         self._found = NOTHING
-        self.scan(np.zeros(looks.step + looks.overlap, np.complex64), np.empty((0, 3), np.int64))  # compile now
+        self.scan(
+            np.zeros(looks.step + looks.overlap, np.complex64), np.empty((0, len(Claimed._fields)), np.int64)
+        )  # compile now
         self._memory.history[:], self._memory.sums[:] = 1, ticks
         self.skip_to(0, 0.0)
         self.take_activity(np.zeros(len(self._channels)))
@@ -198,21 +187,26 @@ class Watch:
     @property
     def own_end(self) -> int:
         """The sample at which the MAC was last heard, or -1."""
-        return int(self._memory.own_end[0])
+        return int(self._own.facts[HEARD_END])
+
+    @property
+    def unbroken_own_end(self) -> int:
+        """The same for a transmission so long that it could hide a user who pauses."""
+        return int(self._own.facts[UNBROKEN_END])
 
     def set_floor(self, floor: Floats | None) -> None:
         """Each part's noise density, or None while it is not known."""
         self._looks.scale[:] = 0 if floor is None else 1 / floor
 
     def scan(self, samples: Samples, claims: Ints) -> Observations:
-        """Examine some samples from ``first`` on. Rows of ``claims`` are a channel, a first sample and an end."""
+        """Examine some samples from ``first`` on. Rows of ``claims`` have the fields of ``Claimed``."""
         looks, first, found = self._looks, self.first, NOTHING
         if (ticks := (len(samples) - looks.overlap) // looks.step) > 0:
             powers = self._powers.powers(samples, ticks * looks.segments)
             if len(self._found) < 2 * ticks * len(looks.owners):
                 self._found = np.empty(2 * ticks * len(looks.owners), OBSERVATION)
             timing = first, self._ticks, ticks
-            count = _scan(samples.view(np.float32), powers, timing, looks, self._memory, claims, self._found)
+            count = _scan(samples.view(np.float32), powers, timing, looks, self._memory, self._own, claims, self._found)
             found = self._found[:count].copy()
             self.first += ticks * looks.step
             self._ticks += ticks
@@ -282,44 +276,38 @@ def _scan(
     timing: tuple[int, int, int],
     looks: _Looks,
     memory: _Memory,
+    own: OwnSignal,
     claims: Ints,
     found: Observations,
 ) -> int:
     """Write an observation for each change of a channel's state, and count them."""
     first, ticks_before, ticks = timing
-    step, overlap, owners, own, states, told = (
-        looks.step,
-        looks.overlap,
-        looks.owners,
-        memory.own,
-        memory.states,
-        memory.told,
-    )
-    count = 0
-    own[:] = False
+    step, overlap, owners = looks.step, looks.overlap, looks.owners
+    states, told, verdicts, count = memory.states, memory.told, own.verdicts, 0
     for tick in range(ticks):
         end, now = first + (tick + 1) * step + overlap, ticks_before + tick
         total = _read_tick(powers, tick, looks, memory)
-        sending = len(claims) > 0 and _allow_for_claims(claims, end - step - overlap, end, looks, memory)
-        clips = _clips(x[2 * (tick * step + overlap) : 2 * ((tick + 1) * step + overlap)], looks.clip_level)
-        state, gain, any_loud = QUIET, 1.0, False
-        if not total < np.inf:
-            state = INVALID
-        elif clips and sending:  # the MAC's own doing: nothing can be heard, and nothing is learned
-            state = MASKED
-        else:
+        clipped = _count_clipped(x[2 * (tick * step + overlap) : 2 * ((tick + 1) * step + overlap)], looks.clip_level)
+        is_overloaded = clipped > max(2.0, _CLIPPED_SHARE * 2 * step)
+        has_claims = total < np.inf and (len(claims) > 0 or own.facts[IS_CLAIMED] > 0)
+        if has_claims:
+            start = end - step - overlap
+            is_overloaded &= not judge_tick(own, claims, start, end, memory.mean, memory.peak, clipped, is_overloaded)
+            _pass_over(verdicts, memory)
+        state, gain, any_loud = INVALID, 1.0, False
+        if total < np.inf:
             gain, any_loud, has_dropped = _long_look(now, looks, memory)
-            state = CLIPPED if clips else DROPOUT if has_dropped or total == 0 else QUIET
+            state = CLIPPED if is_overloaded else DROPOUT if has_dropped or total == 0 else QUIET
         states[:] = state
-        for p in range(len(owners) if len(claims) or state != QUIET else 0):
-            memory.tally[_UNHEARD, p] += own[p] or state not in (QUIET, CLIPPED)
-            if own[p] and state in (QUIET, MASKED):
-                states[owners[p]] = CLAIMED
+        for p in range(len(owners) if has_claims or state != QUIET else 0):
+            memory.tally[_UNHEARD, p] += verdicts[p] != QUIET or state not in (QUIET, CLIPPED)
+            states[owners[p]] = max(states[owners[p]], verdicts[p])
         for p in range(len(owners) if any_loud else 0):
-            heard = QUIET if own[p] else _hear(p, now, gain, looks, memory)
+            heard = _hear(p, now, gain, looks, memory) if verdicts[p] == QUIET else QUIET
             if heard != QUIET:
                 kind = _note_loud(p, now, looks, memory)
                 states[owners[p]] = LOUD if states[owners[p]] == LOUD else kind
+                own.clear_to[p] = 0  # perhaps the MAC's leak has grown
             if heard == FAINT:
                 memory.faint[p] = now
         for c in range(len(states)):
@@ -336,6 +324,14 @@ def _scan(
 def _write(found: Observations, count: int, at_s: float, channel: int, state: int) -> int:
     found[count]["at_s"], found[count]["channel"], found[count]["state"] = at_s, channel, state
     return count + 1
+
+
+@fast_kernel
+def _pass_over(verdicts: Ints, memory: _Memory) -> None:
+    """A part that is unheard keeps the mean of its long look, so that this adds up over the MAC's gaps."""
+    for p in range(len(verdicts)):
+        if verdicts[p] != QUIET:
+            memory.mean[p], memory.peak[p] = memory.sums[p] / len(memory.history), 0
 
 
 @fast_kernel
@@ -443,42 +439,6 @@ def _read_tick(powers: Singles, tick: int, looks: _Looks, memory: _Memory) -> fl
 
 
 @fast_kernel
-def _allow_for_claims(claims: Ints, start: int, end: int, looks: _Looks, memory: _Memory) -> bool:
-    """Make claimed channels read as noise, and take their leaks out of the others.
-
-    Returns whether a claimed channel is about the strongest, so that clipping can be put down to it.
-    """
-    mean, peak, own, before = memory.mean, memory.peak, memory.own, memory.before
-    own[:] = False
-    strongest, sending = np.float32(0), False
-    for channel, first, last in claims:
-        if first < end and start < last:
-            for p in range(len(own)):
-                if looks.owners[p] == channel:
-                    own[p] = sending = True
-                    strongest = max(strongest, peak[p])
-                    if peak[p] > looks.short[p]:
-                        memory.own_end[0] = end
-    anywhere, dominates = OWN_ANYWHERE * strongest, sending and _SWITCHING * strongest >= peak.max()
-    for c in range(len(own)):
-        if own[c] and not before[c] / _SWITCHING < peak[c] < before[c] * _SWITCHING:
-            anywhere = max(anywhere, _SWITCHING * peak[c])
-        before[c] = peak[c]
-    for c in range(len(own) if sending else 0):
-        if not own[c]:
-            nearby = 0.0
-            for other in range(max(0, c - _CLICK_REACH), min(len(own), c + _CLICK_REACH + 1)):
-                if own[other]:
-                    nearby += peak[other] * looks.closeness[c, other - c + _CLICK_REACH]
-            mean[c] = max(mean[c] - anywhere - _OWN_SKIRT * nearby, min(mean[c], 1))
-            peak[c] -= anywhere + _OWN_CLICK * nearby
-    for c in range(len(own)):
-        if own[c]:
-            mean[c] = peak[c] = 1
-    return bool(dominates)
-
-
-@fast_kernel
 def _is_splatter(p: int, now: int, memory: _Memory) -> bool:
     """Whether a far stronger signal starts with this one."""
     ticks = len(memory.history)
@@ -499,8 +459,8 @@ def _clicks(peak: Singles, closeness: Floats, channel: int) -> float:
 
 
 @fast_kernel
-def _clips(x: Singles, level: np.float32) -> bool:
+def _count_clipped(x: Singles, level: np.float32) -> int:
     count = np.int32(0)
     for n in range(len(x) if level < np.inf else 0):
         count = np.int32(count + np.int32(abs(x[n]) >= level))
-    return bool(count > max(2.0, _CLIPPED_SHARE * len(x)))
+    return int(count)

@@ -12,7 +12,8 @@ from sdr_sense.stream.claims import ClaimInbox
 from sdr_sense.stream.messages import MAX_CLAIM_S
 
 _MOST_CLAIMS = 8192  # at once; the oldest give way
-_EARLY_S, _LATE_S = 5e-3, 1e-3  # a live radio's samples are dated up to a transfer early, and a transmitter rings
+_MOST_EARLY_S = 0.02  # a stream that has only just started knows no bound yet; no transfer is longer than this
+_LATE_S = 1e-3  # a transmitter starts a little after its program says so, and a program overruns its time
 
 
 class Claims:
@@ -22,11 +23,11 @@ class Claims:
         self._radio, self._inbox, self._channels = radio, inbox, channels
         stored = radio.session.claims if radio.session else []
         self._stored = deque(sorted(stored, key=lambda claim: claim.first))
-        self._table: Ints = np.empty((0, 3), np.int64)
+        self._table: Ints = np.empty((0, len(Claimed._fields)), np.int64)
         self._applied: list[Claimed] = []
 
     def current(self, examined: int) -> Ints:
-        """Rows of channel, first sample and end. ``examined`` is where the samples that were judged already end."""
+        """Rows of ``Claimed``. ``examined`` is where the samples that were judged already end."""
         if fresh := self._gather(examined):
             self._apply(fresh)
         return self._table
@@ -37,14 +38,14 @@ class Claims:
 
     def end_of_those_at(self, sample: int) -> int:
         """Where the claims end that began before a sample."""
-        _, firsts, ends = self._table.T
+        firsts, ends = self._table[:, 1:3].T
         return int(ends.max(initial=sample, where=firsts < sample))
 
     def within(self, first: int, end: int) -> Bools:
         """The channels that are claimed at any of some samples."""
         if not len(self._table):
             return np.zeros(self._channels, np.bool_)
-        channels, firsts, ends = self._table.T
+        channels, firsts, ends = self._table[:, :3].T
         return np.bincount(channels[(firsts < end) & (first < ends)], minlength=self._channels) > 0
 
     def forget_before(self, sample: int) -> None:
@@ -68,11 +69,12 @@ class Claims:
             offset_s = radio.clock.now_s() - time.time_ns() / 1e9
             start_s = max(claim.start_unix_ns / 1e9 + offset_s, examined / rate_hz)
             end_s = min(claim.end_unix_ns / 1e9 + offset_s, examined / rate_hz + MAX_CLAIM_S)
-            if claim.channel < self._channels and start_s < end_s:
+            if start_s < end_s:
                 timed.append((claim.channel, start_s, end_s))
         if radio.mac is not None:
             timed = radio.mac.claims(timed)
         for channel, start_s, end_s in timed:
-            first = max(examined, round((start_s - _EARLY_S) * rate_hz))
-            fresh.append(Claimed(channel, first, max(first, round((end_s + _LATE_S) * rate_hz))))
+            start, late = max(examined, round(start_s * rate_hz)), round(_LATE_S * rate_hz)
+            first = max(examined, start - round(min(radio.date_error_s, _MOST_EARLY_S) * rate_hz))
+            fresh.append(Claimed(channel, first, max(start, round(end_s * rate_hz)) + late, start - first, late))
         return [claim for claim in fresh if claim.channel < self._channels]

@@ -16,10 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sdr_sense.detectors.observations import FORBIDDING, MASKED, QUIET, REASONS, UNTESTED, Observations
+from sdr_sense.detectors.own_signal import PATIENCE_S
 from sdr_sense.jit import Bools
 
-PATIENCE_S = 6e-3
-"""For how long a channel that has gone unheard still counts as quiet: one packet of a MAC that leaves gaps."""
 _NOTICE = 0.25  # of an interval: so long before its end a lease is renewed, so that the news is in time
 
 

@@ -67,7 +67,8 @@ class Watching:
         self._arrivals = Arrivals(channels)
         self._arrivals_seen, self._bursts_seen = self._holds.arrivals, self._holds.bursts
         self._quiet_periods = QuietPeriods([range(channels)], together=True)
-        self._claimed_since_quiet = False
+        self._quiet_period_at = 0
+        """The sample at which the latest one began."""
 
     @property
     def rates_hz(self) -> Floats:
@@ -116,11 +117,13 @@ class Watching:
         self._take_tests(outcome, tested)
         self._held = self._holds.held
         refused = {"signal": self._unproven & ~self._unknown(outcome), "untested": self._unproven}
-        # The MAC's own signal hides a user on the same channel, so a MAC that claims gets quiet periods too.
+        # The MAC's own signal hides a user on the same channel, so a MAC that leaves no gaps gets quiet periods.
         free = np.flatnonzero(~self._unproven).tolist() if self._is_leaving_out else outcome.idle
-        if self._quiet_periods.withhold(seq, free, self._radio.first_interval) and self._claimed_since_quiet:
+        is_due = self._quiet_periods.withhold(seq, free, self._radio.first_interval)
+        if is_due and self._watch.unbroken_own_end > self._quiet_period_at:
             refused["quiet_period"] = np.ones_like(self._held)
-            self._claimed_since_quiet = self._capture.honours_claims = False  # or a long claim could hide a user
+            self._quiet_period_at = self._capture.examined
+            self._capture.honours_claims = False  # or a long claim could hide a user
         must_pause = not self._may_leave_out and self._heard_mac_since(tested.start_s - self._interval_s)
         return Findings(not self._is_leaving_out, self._held, refused, may_renew=not must_pause)
 
@@ -134,7 +137,6 @@ class Watching:
         heard_s = np.where(self._held | claimed, 0.0, self._interval_s)
         self._arrivals.add((arrivals - self._arrivals_seen).astype(np.float64), heard_s)
         self._arrivals_seen = arrivals
-        self._claimed_since_quiet |= bool(claimed.any())
         self._claims.forget_before(self._watch.first)
 
     def take_activity(self) -> Activity:

@@ -34,6 +34,9 @@ class Claimed(NamedTuple):
     channel: Index
     first: Index
     end: Index
+    early: Index = 0
+    late: Index = 0
+    """So many of its first and its last samples are only a fringe, which allows for doubt about the times."""
 
 
 @dataclass

@@ -181,6 +181,11 @@ class Radio(ABC):
         """In a paced run, the stream time up to which ``follow`` need not wait."""
         return self.clock.now_s()
 
+    @property
+    def date_error_s(self) -> float:
+        """How much later than its date a sample of the stream may have been captured."""
+        return 0.0
+
     def follow(self, count: int, first: int) -> Block:
         """Up to ``count`` samples of an unbroken radio, from the index ``first`` on.
 

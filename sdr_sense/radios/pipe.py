@@ -115,6 +115,10 @@ class PipeRadio(StreamRadio):
         if self._watchdog is not None:
             self._watchdog.close()
 
+    @property
+    def date_error_s(self) -> float:
+        return _JITTER_S / 2
+
     def preview_s(self) -> float:
         return self._read_ahead_s(_PREVIEW_S)
 

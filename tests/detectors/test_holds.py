@@ -41,7 +41,8 @@ def reference_hold_ms(gaps_ms, lengths_ms):
     gaps, before = gaps_ms[-16:], lengths_ms[:-1][-16:]
     is_mostly_on = len(gaps) >= 3 and sum(before) > 0.7 * sum(gaps) and max(before) > 30
     counted = [gap for gap in gaps if gap <= 10 or (is_mostly_on and gap <= 150)]
-    counted += [gap for gap in gaps if gap <= 30 and sum(gap / 1.3 <= other <= 30 for other in gaps) >= 2]
+    if 2 * sum(gap <= 30 for gap in gaps) >= len(gaps):
+        counted += [gap for gap in gaps if gap <= 30 and sum(gap / 1.3 <= other <= 30 for other in gaps) >= 2]
     if len(gaps) >= 3 and max(gaps[-3:]) <= min(150, 1.1 * min(gaps[-3:])):
         counted += gaps[-3:]
     return max(LOOK_MS, min(4 * lengths_ms[-1], 10), 1.3 * max(counted, default=0))

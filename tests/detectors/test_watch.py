@@ -193,7 +193,7 @@ def test_alarms_do_not_depend_on_how_the_stream_is_cut(rng):
     signal = sum(user(rng, COUNT, channel, 9) * between(0.1 * channel, 2) for channel in range(1, CHANNELS))
     samples, results = with_noise(rng, signal).astype(np.complex64), []
     for step in 190, 512, 100_001:
-        watch, no_claims = new_watch(), np.empty((0, 3), np.int64)
+        watch, no_claims = new_watch(), np.empty((0, 5), np.int64)
         ends = [*range(step, COUNT, step), COUNT]
         results.append(np.concatenate([watch.scan(samples[watch.first : end], no_claims) for end in ends]))
     assert results[0].tolist() == results[1].tolist() == results[2].tolist()
@@ -220,7 +220,7 @@ def test_p_clear_predicts_the_collisions_with_random_packets(rng):
 def test_a_claim_covers_the_macs_signal_but_not_a_user_nearby(rng, channel, snr_db):
     sending = (TIMES_S % 0.01 < 0.007) & (TIMES_S > 0.1)
     signal = user(rng, COUNT, 2, 40) * sending + user(rng, COUNT, channel, snr_db) * between(1.002, 2)
-    watch, claims = new_watch(), np.array([[2, 99_000, COUNT]])
+    watch, claims = new_watch(), np.array([[2, 99_000, COUNT, 0, 0]])
     alarms = alarms_in(watch.scan(with_noise(rng, signal).astype(np.complex64), claims))
     assert list(alarms) == [channel]
     assert 1.002 < alarms[channel][0] < 1.003
@@ -229,7 +229,7 @@ def test_a_claim_covers_the_macs_signal_but_not_a_user_nearby(rng, channel, snr_
 def test_a_claim_excuses_only_its_own_clipping(rng):
     for channel, reasons in (0, set()), (5, {"signal", "clipped"}):
         samples = with_noise(rng, user(rng, COUNT, channel, 35) * between(0.5, 2)).astype(np.complex64)
-        alarms = alarms_in(new_watch(clip_level=20).scan(samples, np.array([[0, 0, COUNT]])))
+        alarms = alarms_in(new_watch(clip_level=20).scan(samples, np.array([[0, 0, COUNT, 0, 0]])))
         assert {reason for _, reason in alarms.values()} == reasons
 
 

@@ -290,6 +290,10 @@ class LiveRadio(Radio):
         assert self._tape is not None
         return max(self._tape.end_s, self.clock.now_s() - _IN_TRANSIT_S)
 
+    @property
+    def date_error_s(self) -> float:
+        return 0.0 if self._tape is None else self._tape.date_error_s
+
     def follow(self, count: int, first: int) -> Block:
         assert self._tape is not None
         if self.fault is None:

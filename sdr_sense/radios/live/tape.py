@@ -36,6 +36,8 @@ class Tape:
         self._next: int | None = None
         """The number of the stream's next sample, or None while there is no stream."""
         self._started_s = 0.0
+        self.date_error_s = 0.0
+        """No sample is captured after it arrives. So the least lag so far bounds how early the numbers are."""
 
     @property
     def end_s(self) -> float:
@@ -74,6 +76,7 @@ class Tape:
                 # The numbers run ahead of the truth if the crystal is fast, so they start behind it.
                 margin_s = CLOCK_ERROR * (_LONGEST_STREAM_S + self._clock.interval_s)
                 self._next = math.floor((self._started_s - margin_s) * self._rate_hz)
+                self.date_error_s = math.inf
                 self._end += 1  # however soon it starts, a new stream does not continue the old
             samples = self._read(max(1, end - self._next))
             # Numbers that overtake the present show a radio that is faster than any crystal explains.
@@ -81,6 +84,8 @@ class Tape:
                 self.stop()
                 continue
             first, self._next = self._next, self._next + len(samples)
+            drift_s = CLOCK_ERROR * len(samples) / self._rate_hz  # a slow crystal makes them earlier still
+            self.date_error_s = min(self.date_error_s + drift_s, self._clock.now_s() - self._next / self._rate_hz)
             if self._next > self._end:
                 self._pieces.append((max(first, self._end), samples[max(0, self._end - first) :]))
                 self._end = self._next
