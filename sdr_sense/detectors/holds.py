@@ -36,6 +36,7 @@ _GAPS = 16  # that are remembered. A random gap outlasts all of them once in 17 
 _HABIT_GAPS, _ALIKE = 2, 1.3  # so many gaps, none more than this factor shorter, can be a habit
 _BEAT_GAPS, _BEAT_SPREAD = 3, 1.1  # so many gaps in a row, this nearly equal, are a beat
 _MOSTLY_ON, _FEWEST_FADES = 0.7, 3  # the time on over the time off, and the gaps that it takes to say so
+_TELLING_GAPS = 3  # the fewest that show whether a user pauses, as for a beat
 _FIRST_HOLD_BURSTS = 4  # while no gap is known: a short burst is most often a click, which does not come back
 _MEMORY_S = 3.0  # for so long a user who paused or faded is expected to do so again
 _ROUNDING_S = 1e-9
@@ -273,7 +274,9 @@ def _bring_up_to_date(listening: Listening, past: _Past, c: int, at_s: float) ->
         past.heard_quiet_s[c] = at_s
     elif past.state[c] == LOUD:
         past.loud_s[c] = past.ended_s[c] = at_s
-        first_hold_s = min(_FIRST_HOLD_BURSTS * (at_s - past.began_s[c]), listening.first_s)
+        # A user who paused for longer would have shown it by now, and would then be held for that.
+        most_s = listening.first_s / 2 if past.bursts[c] > _TELLING_GAPS else listening.first_s
+        first_hold_s = min(_FIRST_HOLD_BURSTS * (at_s - past.began_s[c]), most_s)
         faint_hold_s = _RHYTHM_S if past.is_elusive[c] and at_s - past.faint_s[c] < _RHYTHM_S else 0.0
         past.hold_s[c] = max(listening.least_s, first_hold_s, past.pause_s[c], faint_hold_s)
     on_and_off = past.ended_s[c] // listening.interval_s == past.heard_quiet_s[c] // listening.interval_s

@@ -13,6 +13,8 @@ from functools import reduce
 from operator import or_
 from typing import Any
 
+from msgspec.structs import replace
+
 from sdr_sense.errors import RunError
 from sdr_sense.fusion.matching import FusedPlan, Match, channels_of, members
 from sdr_sense.fusion.member import Member
@@ -89,8 +91,7 @@ class Fuser:
         for sensor in self.sensors:
             if sensor.match is not None and claim.channel < len(sensor.match.sources):
                 for channel in sensor.match.sources[claim.channel]:
-                    times = {"start_unix_ns": claim.start_unix_ns, "end_unix_ns": claim.end_unix_ns}
-                    yield sensor, Claim(version=1, channel=channel, **times)
+                    yield sensor, replace(claim, channel=channel)
 
     def _is_outdated(self) -> bool:
         """Whether the standing decision offers more, or for longer, than the sensors now do."""

@@ -155,7 +155,13 @@ class _Loop:
 
     def _pass_claims_on(self) -> None:
         inbox, counters = self._publisher.claims, self._fuser.counters
-        for claim in inbox.take() if inbox else ():
+        if inbox is None:
+            return
+        inbox.channels = MAX_CHANNELS if self._fuser.plan is None else len(self._fuser.plan.channels)
+        claims = inbox.take()
+        if inbox.malformed:
+            counters["malformed_claims"] = inbox.malformed
+        for claim in claims:
             counters["claims"] += 1
             for member, own in self._fuser.translate(claim):
                 if not self._link_of[member].pass_on(msgspec.json.encode(own)):

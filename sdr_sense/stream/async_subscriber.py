@@ -1,5 +1,6 @@
 """The subscriber for asyncio."""
 
+import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Callable
@@ -8,7 +9,7 @@ from typing import Self
 import zmq.asyncio
 
 from sdr_sense.stream.messages import Decision, Withdrawal
-from sdr_sense.stream.subscriber import Connection, Taken
+from sdr_sense.stream.subscriber import GAP_S, Connection, Taken, Turn
 
 _RECHECK_S = 0.05  # another task's ``idle_channels`` may have read the decision that this one waits for
 
@@ -29,6 +30,13 @@ class AsyncSubscriber(Connection):
     async def wait_for_idle(self, timeout_s: float | None = None) -> list[int]:
         """Wait until ``idle_channels`` has any, and return them. The list is empty after ``timeout_s``."""
         return await self._wait(self._any_idle, timeout_s) or []
+
+    async def wait_to_send(
+        self, packet_s: float, timeout_s: float | None = None, *, gap_s: float = GAP_S
+    ) -> Turn | None:
+        """Wait until a packet may be sent, and claim a channel for it, as ``Subscriber.wait_to_send`` does."""
+        await asyncio.sleep(self._gap_left_s(packet_s, gap_s))
+        return await self._wait(lambda: self._take_turn(packet_s), timeout_s)
 
     async def _wait(self, take: Callable[[], Taken | None], timeout_s: float | None) -> Taken | None:
         if self._pollable is None:

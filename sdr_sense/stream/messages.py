@@ -7,6 +7,7 @@ import msgspec
 from sdr_sense.errors import InputError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
+CLAIM_TOPIC = b"claim"
 DECISION_TOPIC = b"decision"
 GRANT_TOPIC = b"grant"
 PLAN_DECISION_TOPIC = b"plan-decision"
@@ -120,6 +121,15 @@ class Claim(msgspec.Struct, frozen=True, kw_only=True):
     channel: _Index
     start_unix_ns: _Nanoseconds
     end_unix_ns: _Nanoseconds
+    mac_id: Annotated[str, msgspec.Meta(max_length=64)] = ""
+    """Tells this MAC's claims from those of others."""
+
+
+class ClaimNotice(Claim, frozen=True, kw_only=True):
+    """A claim that a sensor has taken, as it tells every other MAC."""
+
+    sensor_id: str
+    run_id: str
 
 
 Message = Decision | Grant | Withdrawal
@@ -246,7 +256,9 @@ def parse_frames(frames: list[bytes], with_tests: bool = True) -> Message | Stat
 
 def schema() -> dict[str, Any]:
     """The JSON Schema that every message meets."""
-    references, definitions = msgspec.json.schema_components([Decision, Withdrawal, Status, Claim, Spectrum, Grant])
+    references, definitions = msgspec.json.schema_components(
+        [Decision, Withdrawal, Status, Claim, Spectrum, Grant, ClaimNotice]
+    )
     definitions["Decision"] |= {
         "if": {"properties": {"version": {"const": 1}}},
         "then": {"required": ["first_center_hz", "channel_width_hz"]},

@@ -15,8 +15,11 @@ from sdr_sense.stream.binding import bind
 from sdr_sense.stream.claims import ClaimInbox
 from sdr_sense.stream.keys import read_public_keys, use_secret_key
 from sdr_sense.stream.messages import (
+    CLAIM_TOPIC,
     SPECTRUM_TOPIC,
     STATUS_TOPIC,
+    Claim,
+    ClaimNotice,
     Message,
     Sensitivity,
     SensorReport,
@@ -68,7 +71,8 @@ class Publisher:
                 _authenticate(context, settings.allowed_keys, resources)
             if settings.claims is not None and settings.claims.lower() != "none":
                 inbox = _bound(context, zmq.PULL, settings.claims, settings, resources)
-                self.claims, self.claims_endpoint = ClaimInbox(inbox), inbox.getsockopt_string(zmq.LAST_ENDPOINT)
+                self.claims = ClaimInbox(inbox, channels, self._tell_claim)
+                self.claims_endpoint = inbox.getsockopt_string(zmq.LAST_ENDPOINT)
             if settings.publish.lower() != "none":
                 self._sockets.append(_bound(context, zmq.PUB, settings.publish, settings, resources))
                 self.endpoint = self._sockets[0].getsockopt_string(zmq.LAST_ENDPOINT)
@@ -139,7 +143,11 @@ class Publisher:
         )
         self._send(STATUS_TOPIC, status)
 
-    def _send(self, topic: bytes, message: Message | Status | Spectrum) -> None:
+    def _tell_claim(self, claim: Claim) -> None:
+        notice = ClaimNotice(**msgspec.structs.asdict(claim), sensor_id=self.sensor_id, run_id=self.run_id)
+        self._send(CLAIM_TOPIC, notice)
+
+    def _send(self, topic: bytes, message: Message | Status | Spectrum | ClaimNotice) -> None:
         if self._sockets:
             body = msgspec.json.encode(message)
             with self._lock:

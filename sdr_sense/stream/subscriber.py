@@ -5,18 +5,21 @@ import operator
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import msgspec
 import zmq
 from msgspec.structs import replace
 
 from sdr_sense.errors import InputError
+from sdr_sense.stream.choosing import Chooser
 from sdr_sense.stream.connecting import QUEUE, connect, subscribe
 from sdr_sense.stream.keys import KeyFile
 from sdr_sense.stream.messages import (
+    CLAIM_TOPIC,
     DEFAULT_ENDPOINT,
     Claim,
+    ClaimNotice,
     Decision,
     Grant,
     Message,
@@ -28,6 +31,18 @@ from sdr_sense.stream.messages import (
 from sdr_sense.stream.trust import Health, Trust
 
 Taken = TypeVar("Taken")
+GAP_S = 1e-3
+"""Between two packets: the watch needs about 0.7 ms to call a channel of 100 kHz quiet."""
+_GUARD_S = 1e-3  # a grant must outlast a packet by this much, since a transmitter starts and stops late
+
+
+class Turn(NamedTuple):
+    """Leave to send one packet, now."""
+
+    channel: int
+    center_hz: float
+    until_unix_ns: int
+    """The packet, and any answer to it, must be over by then."""
 
 
 class Connection:
@@ -79,6 +94,9 @@ class Connection:
         self._ended_grants: set[int] = set()
         """The channels whose ``Grant`` was withdrawn since the newest decision."""
         self._skip_backlog = skip_backlog
+        self._chooser = Chooser()
+        self._sent_until_s = -math.inf
+        """The end of the latest turn, by the monotonic clock."""
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         self._claims: zmq.Socket[bytes] | None = None
         try:
@@ -94,6 +112,7 @@ class Connection:
 
     def _subscribe(self) -> None:
         subscribe(self._socket)
+        self._socket.subscribe(CLAIM_TOPIC)
 
     def idle_channels(self) -> list[int]:
         """The channels that may be used right now. It never blocks.
@@ -102,7 +121,7 @@ class Connection:
         sensor has reported a fault or stopped, or a message could not be understood.
         """
         self._drain()
-        return sorted({channel for lease in self._trust.leases() for channel in lease.channels})
+        return self._trust.lasting(0.0)
 
     def expires_unix_ns(self, channel: int) -> int | None:
         """Until when a channel may be used, unless it is withdrawn or renewed. None if not now. It never blocks."""
@@ -114,6 +133,19 @@ class Connection:
         self._drain()
         return self._trust.current()
 
+    def claimed_channels(self) -> list[int]:
+        """Those that other MACs have claimed within the last two intervals, or 50 ms. It never blocks."""
+        self._drain()
+        newest = self._trust.newest
+        return [] if newest is None else sorted(self._chooser.taken(newest))
+
+    def choose(self) -> int | None:
+        """An idle channel that is likely to stay clear and that no other MAC has claimed, or None. It never blocks.
+
+        It gives the same channel again for as long as that holds.
+        """
+        return self._choose_among(self.idle_channels())
+
     def claim(self, channel: int, duration_s: float | None = None, *, start_unix_ns: int | None = None) -> bool:
         """Say that this MAC is about to transmit, so that the sensor does not take the signal for a user's.
 
@@ -122,8 +154,7 @@ class Connection:
         blocks. False if it was not sent: no sensor is connected, or there is no ``duration_s`` and the channel is not
         idle now.
         """
-        if self._claims is None:
-            raise InputError("to make claims, give the subscriber claims=ENDPOINT, as given to the sensor's --claims")
+        socket = self._require_claims()
         if channel < 0:
             raise InputError(f"channels are counted from 0, so {channel!r} cannot be claimed")
         start_ns = time.time_ns() if start_unix_ns is None else int(start_unix_ns)
@@ -137,11 +168,13 @@ class Connection:
         else:
             require_claim_length(duration_s)
             end_ns = start_ns + round(duration_s * 1e9)
-        claim = Claim(version=1, channel=operator.index(channel), start_unix_ns=start_ns, end_unix_ns=end_ns)
+        channel, mac_id = operator.index(channel), self._chooser.mac_id
+        claim = Claim(version=1, channel=channel, start_unix_ns=start_ns, end_unix_ns=end_ns, mac_id=mac_id)
         try:
-            self._claims.send(msgspec.json.encode(claim), zmq.NOBLOCK)
+            socket.send(msgspec.json.encode(claim), zmq.NOBLOCK)
         except zmq.Again:
             return False
+        self._chooser.note_claim(channel, mac_id, end_ns)
         return True
 
     def close(self) -> None:
@@ -154,6 +187,32 @@ class Connection:
         if not self._withdrawals or self._skip_backlog:
             self._drain()
         return self._withdrawals.popleft() if self._withdrawals else None
+
+    def _choose_among(self, channels: list[int]) -> int | None:
+        newest = self._trust.newest
+        return self._chooser.choose(channels, newest) if channels and newest is not None else None
+
+    def _gap_left_s(self, packet_s: float, gap_s: float) -> float:
+        """Until the pause after the latest turn is over. Raises InputError if no turn could ever be given."""
+        require_claim_length(packet_s)
+        if not 0 <= gap_s < math.inf:
+            raise InputError(f"gap_s must be a time of 0 or more, not {gap_s!r}")
+        self._require_claims()
+        return max(0.0, self._sent_until_s + gap_s - time.monotonic())
+
+    def _take_turn(self, packet_s: float) -> Turn | None:
+        self._drain()
+        channel = self._choose_among(self._trust.lasting(packet_s + _GUARD_S))
+        start_ns, newest = time.time_ns(), self._trust.newest
+        if channel is None or newest is None or not self.claim(channel, packet_s, start_unix_ns=start_ns):
+            return None
+        self._sent_until_s = time.monotonic() + packet_s
+        return Turn(channel, newest.center_hz(channel), start_ns + round(packet_s * 1e9))
+
+    def _require_claims(self) -> zmq.Socket[bytes]:
+        if self._claims is None:
+            raise InputError("to make claims, give the subscriber claims=ENDPOINT, as given to the sensor's --claims")
+        return self._claims
 
     def _any_idle(self) -> list[int] | None:
         return self.idle_channels() or None
@@ -177,6 +236,9 @@ class Connection:
         self._trust.end()  # something newer is still queued
 
     def _take(self, frames: list[bytes]) -> Message | Status | None:
+        if len(frames) == 2 and frames[0] == CLAIM_TOPIC:
+            self._chooser.take_notice(msgspec.json.decode(frames[1], type=ClaimNotice))
+            return None
         message = parse_frames(frames)
         if isinstance(message, Decision):
             self._trust.take_decision(message)
@@ -221,6 +283,16 @@ class Subscriber(Connection):
     def wait_for_idle(self, timeout_s: float | None = None) -> list[int]:
         """Wait until ``idle_channels`` has any, and return them. The list is empty after ``timeout_s``."""
         return self._wait(self._any_idle, timeout_s) or []
+
+    def wait_to_send(self, packet_s: float, timeout_s: float | None = None, *, gap_s: float = GAP_S) -> Turn | None:
+        """Wait until a packet may be sent, and claim a channel for it. None after ``timeout_s``.
+
+        Call it before every packet, and send at once. It first leaves a gap after the previous turn, in which the
+        sensor listens. The channel is that of ``choose``, and is granted for 1 ms longer than the packet lasts.
+        ``packet_s`` must include the far end's answer.
+        """
+        time.sleep(self._gap_left_s(packet_s, gap_s))
+        return self._wait(lambda: self._take_turn(packet_s), timeout_s)
 
     def _wait(self, take: Callable[[], Taken | None], timeout_s: float | None) -> Taken | None:
         deadline_s = time.monotonic() + (math.inf if timeout_s is None else timeout_s)

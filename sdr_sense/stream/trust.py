@@ -59,12 +59,22 @@ class Trust:
         """When each channel was last withdrawn since the newest decision."""
         self._longest_interval_s = 0.0
 
+    @property
+    def newest(self) -> Decision | None:
+        """The newest decision, whether it may be acted on or not."""
+        return self._newest
+
     def leases(self) -> list[Lease]:
         """All that may be used right now, by either kind of message."""
         leases = list(filter(self._stands, self.grants))
         if (decision := self.current()) is not None:
             leases.append(Lease(set(decision.idle), decision.end_s, decision.expires_unix_ns, self.lives_until_ns))
         return leases
+
+    def lasting(self, duration_s: float) -> list[int]:
+        """The channels that may be used for so long from now."""
+        leases = (lease for lease in self.leases() if self._stands(lease, round(duration_s * 1e9)))
+        return sorted({channel for lease in leases for channel in lease.channels})
 
     def current(self) -> Decision | None:
         """The newest decision, less what was withdrawn, if it may still be acted on."""
@@ -147,8 +157,9 @@ class Trust:
         if status.state != "running" or self._newest is None or status.run_id != self._newest.run_id:
             self.end()
 
-    def _stands(self, lease: Lease) -> bool:
-        return time.monotonic_ns() < lease.lives_until_ns and time.time_ns() + self._margin_ns < lease.expires_unix_ns
+    def _stands(self, lease: Lease, ahead_ns: int = 0) -> bool:
+        is_alive = time.monotonic_ns() + ahead_ns < lease.lives_until_ns
+        return is_alive and time.time_ns() + ahead_ns + self._margin_ns < lease.expires_unix_ns
 
     def _end_grants(self, channels: set[int]) -> None:
         leases = (lease._replace(channels=lease.channels - channels) for lease in self.grants if self._stands(lease))

@@ -45,7 +45,7 @@ def reference_hold_ms(gaps_ms, lengths_ms):
         counted += [gap for gap in gaps if gap <= 30 and sum(gap / 1.3 <= other <= 30 for other in gaps) >= 2]
     if len(gaps) >= 3 and max(gaps[-3:]) <= min(150, 1.1 * min(gaps[-3:])):
         counted += gaps[-3:]
-    return max(LOOK_MS, min(4 * lengths_ms[-1], 10), 1.3 * max(counted, default=0))
+    return max(LOOK_MS, min(4 * lengths_ms[-1], 5 if len(gaps) >= 3 else 10), 1.3 * max(counted, default=0))
 
 
 @given(

@@ -43,7 +43,7 @@ def connected(**options):
         sender.linger = 0
         sender.bind(endpoint)
         with Subscriber(endpoint, **options) as subscriber:
-            for _topic in range(5):
+            for _topic in range(6):
                 sender.recv()
             yield subscriber, sender.send_multipart
 
