@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/qualify_link.py [PART ...] [--air FOLDER]
 
-The parts `cases` and `packets` need the folder with the closed-loop scorer, which is not part of this project.
+The parts `cases`, `others` and `packets` need the folder with the closed-loop scorer, which is not part of this project.
 The other two run in real time, and need a quiet machine.
 """
 
@@ -45,12 +45,20 @@ def _print_worst(air: Path, macs: dict[str, Any]) -> None:
             runs = [pool.submit(_score, air, tuple(mac), seed) for seed in SEEDS]
             harm, jammed, airtime = np.array([run.result() for run in runs]).T
             print(
-                f"{name:20} harm {harm.max():.1f}, jammed {jammed.max():.1f}, airtime {airtime.min():.1f}", flush=True
+                f"{name:24} harm {harm.max():.1f}, jammed {jammed.max():.1f}, airtime {airtime.min():.1f}", flush=True
             )
 
 
 def cases(air: Path) -> None:
     _print_worst(air, _scorer(air).CASES)
+
+
+def others(air: Path) -> None:
+    """The same cases on other channels, and at other levels."""
+    for channel, change_db in (1, -15), (12, 8), (15, -5):
+        macs = _scorer(air).CASES.items()
+        moved = {name: mac._replace(channel=channel, db=mac.db + change_db) for name, mac in macs}
+        _print_worst(air, {f"{name} {channel} {mac.db}": mac for name, mac in moved.items()})
 
 
 def packets(air: Path) -> None:
@@ -110,7 +118,7 @@ def four_macs(_air: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cases, packets, tutorial, four_macs)}
+    parts = {part.__name__: part for part in (cases, others, packets, tutorial, four_macs)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--air", type=Path, default=Path(__file__).parents[2] / "shared" / "air")

@@ -31,7 +31,8 @@ from sdr_sense.jit import Bools, Floats, Ints, kernel
 
 PAUSE_S = 0.03
 """Any gap up to this can be a pause within a transmission. It is a slot of DMR, the longest among the recordings."""
-_RHYTHM_S = 0.15  # a longer gap lies between transmissions. Wi-Fi's beacons, at 102 ms, are within it.
+RHYTHM_S = 0.15
+"""A longer gap lies between transmissions. Wi-Fi's beacons, at 102 ms, are within it."""
 _GAPS = 16  # that are remembered. A random gap outlasts all of them once in 17 times.
 _HABIT_GAPS, _ALIKE = 2, 1.3  # so many gaps, none more than this factor shorter, can be a habit
 _BEAT_GAPS, _BEAT_SPREAD = 3, 1.1  # so many gaps in a row, this nearly equal, are a beat
@@ -71,8 +72,8 @@ class Listening(NamedTuple):
     @staticmethod
     def by_tests(interval_s: float) -> "Listening":
         """Tests hear only a part of each gap, hence the wider margin. Held channels share them, hence the limits."""
-        trial_s, known_s = 3 * interval_s, max(16 * interval_s, _RHYTHM_S)
-        return Listening(False, 0.0, 3.0, 0.045, 0.045, _RHYTHM_S, _RHYTHM_S, interval_s, _MEMORY_S, trial_s, known_s)
+        trial_s, known_s = 3 * interval_s, max(16 * interval_s, RHYTHM_S)
+        return Listening(False, 0.0, 3.0, 0.045, 0.045, RHYTHM_S, RHYTHM_S, interval_s, _MEMORY_S, trial_s, known_s)
 
 
 class _Past(NamedTuple):
@@ -247,8 +248,8 @@ def _observe(listening: Listening, past: _Past, c: int, at_s: float, state: int)
     if state == FAINT:
         # Once may be chance, so a test can still free the channel. A second time shows what the user is like.
         past.is_elusive[c] = at_s - past.faint_s[c] < _MEMORY_S
-        past.hold_s[c] = max(past.hold_s[c], _RHYTHM_S * past.is_elusive[c])
-        past.owed_s[c], past.faint_s[c] = _RHYTHM_S, at_s
+        past.hold_s[c] = max(past.hold_s[c], RHYTHM_S * past.is_elusive[c])
+        past.owed_s[c], past.faint_s[c] = RHYTHM_S, at_s
     elif state == GLIMPSED:
         past.loud_s[c] = at_s
         past.hold_s[c] = max(past.hold_s[c], past.quiet_s[c] + listening.look_s)
@@ -277,7 +278,7 @@ def _bring_up_to_date(listening: Listening, past: _Past, c: int, at_s: float) ->
         # A user who paused for longer would have shown it by now, and would then be held for that.
         most_s = listening.first_s / 2 if past.bursts[c] > _TELLING_GAPS else listening.first_s
         first_hold_s = min(_FIRST_HOLD_BURSTS * (at_s - past.began_s[c]), most_s)
-        faint_hold_s = _RHYTHM_S if past.is_elusive[c] and at_s - past.faint_s[c] < _RHYTHM_S else 0.0
+        faint_hold_s = RHYTHM_S if past.is_elusive[c] and at_s - past.faint_s[c] < RHYTHM_S else 0.0
         past.hold_s[c] = max(listening.least_s, first_hold_s, past.pause_s[c], faint_hold_s)
     on_and_off = past.ended_s[c] // listening.interval_s == past.heard_quiet_s[c] // listening.interval_s
     if on_and_off and past.state[c] in (QUIET, LOUD):
@@ -295,7 +296,7 @@ def _note_burst(listening: Listening, past: _Past, c: int, at_s: float, is_splat
     if known:
         gap_s = at_s - past.ended_s[c]
         if not listening.is_unbroken:  # the user may have sent between the tests, so only they count
-            gap_s = min(past.quiet_s[c], _RHYTHM_S) if gap_s <= _RHYTHM_S + listening.interval_s else _NO_PAUSE
+            gap_s = min(past.quiet_s[c], RHYTHM_S) if gap_s <= RHYTHM_S + listening.interval_s else _NO_PAUSE
         gaps_s[(known - 1) % _GAPS] = _NO_PAUSE if is_splatter else gap_s
         past.lengths_s[c, (known - 1) % _GAPS] = past.ended_s[c] - past.began_s[c]
     past.began_s[c], past.bursts[c] = at_s, known + 1
@@ -312,14 +313,14 @@ def _longest_pause_s(gaps_s: Floats, lengths_s: Floats, known: int, sure_gap_s: 
     is_mostly_on = known >= _FEWEST_FADES and lengths_s.sum() > _MOSTLY_ON * gaps_s.sum() and lengths_s.max() > PAUSE_S
     longest_s = 0.0
     for gap_s in gaps_s:
-        if longest_s < gap_s <= _RHYTHM_S and (gap_s <= sure_gap_s or is_mostly_on or _is_a_habit(gaps_s, gap_s)):
+        if longest_s < gap_s <= RHYTHM_S and (gap_s <= sure_gap_s or is_mostly_on or _is_a_habit(gaps_s, gap_s)):
             longest_s = gap_s
     if known >= _BEAT_GAPS:
         least_s, most_s = np.inf, 0.0
         for back in range(1, _BEAT_GAPS + 1):
             gap_s = gaps_s[(known - back) % _GAPS]
             least_s, most_s = min(least_s, gap_s), max(most_s, gap_s)
-        if most_s <= min(_RHYTHM_S, _BEAT_SPREAD * least_s):
+        if most_s <= min(RHYTHM_S, _BEAT_SPREAD * least_s):
             longest_s = max(longest_s, most_s)
     return longest_s
 

@@ -7,6 +7,7 @@ answer does. One that starts later, or lies in the claim's fringes of doubt, mus
 
 **On any other,** the MAC's leak is measured for one long look. If that is well under the threshold the channel is
 clear, and is watched as ever. Otherwise it is masked. So is whatever is loud while the MAC switches or clips.
+What is over as soon as it has begun was a pulse and no packet, and is judged as ever once that is known.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,8 @@ _SAME_LEVEL = 4.0  # a tick of a noise-like signal falls further under its mean 
 _FIRST_LEVEL = 4e3  # until the MAC has been heard, it is taken to be near the sensor: a signal from 30 dB on is its own
 _LEVEL_STEP = 2.0  # the most that one claim changes the MAC's known level by, unless it is louder
 _EDGE_TICKS = 2  # segments overlap by half, so an edge lies in two of them
-_MOST_LEAK = 0.1  # of its level. A transmitter that puts more into another channel is a user there.
+_MOST_LEAK = 0.5  # of its level. A transmitter that puts more into another channel is a user there.
+_BITS = 61  # a prime, so that channels at even spacings do not share one
 _OUTSIDE, _FRINGE, _WITHIN, _AT_START = range(4)  # where a tick lies in a claim
 
 
@@ -61,13 +63,17 @@ class OwnSignal(NamedTuple):
     """The sum of its levels while the MAC sends, and their count."""
     clear_to: Floats
     """The MAC's level up to which it is known to be clear, or 0."""
-    peaks: Singles
-    """Those of the latest ticks, which wait until it is known that no edge of the MAC's made them."""
+    clear_of: Ints
+    """The parts that the MAC was sending on then, as bits. They count modulo ``_BITS``."""
+    waiting: Singles
+    """The means and peaks of the latest ticks, if loud. They wait until it is known that the MAC made no edge."""
+    first_peaks: Singles
+    """The highest since the MAC began to be heard."""
     facts: Ints
     """Single numbers, by the names below."""
 
 
-HEARD_END, UNBROKEN_END, IS_CLAIMED, _SENDERS, _CLIPPED_BEFORE = range(5)
+HEARD_END, UNBROKEN_END, IS_CLAIMED, _CLIPPED_BEFORE, _STEADY_FOR, _HEARD_FOR = range(6)
 """The sample at which the MAC was last heard; at which it last had been for longer than the patience; and so on."""
 
 
@@ -93,8 +99,10 @@ def new_own_signal(firsts: Ints, loud: Floats, short: Singles, look: int, tick_s
         leak=np.zeros(count),
         measured=np.zeros(count, np.int64),
         clear_to=np.zeros(count),
-        peaks=np.zeros((_EDGE_TICKS, count), np.float32),
-        facts=np.array([-1, -1, 0, 0, 0], np.int64),
+        clear_of=np.zeros(count, np.int64),
+        waiting=np.zeros((_EDGE_TICKS, 2, count), np.float32),
+        first_peaks=np.zeros(count, np.float32),
+        facts=np.array([-1, -1, 0, 0, 0, 0], np.int64),
     )
 
 
@@ -104,7 +112,7 @@ def judge_tick(
 ) -> bool:
     """Fill in the verdicts for a tick with so many clipped numbers. Returns whether the MAC explains an overload.
 
-    While the MAC is heard, ``peak`` is replaced by that of two ticks ago.
+    While the MAC is heard, a loud ``mean`` and ``peak`` of another channel are put off by two ticks.
     """
     _place(own, claims, start, end)
     level, strongest, senders = 0.0, 0.0, 0
@@ -114,24 +122,36 @@ def judge_tick(
         own.verdicts[p], own.hidden[p] = (CLAIMED, own.hidden[p] + 1) if is_heard else (QUIET, 0)
         now = float(mean[p]) if is_heard else 0.0
         is_steady &= now <= _SAME_LEVEL * own.before[p] and own.before[p] <= _SAME_LEVEL * now
-        level, senders, own.before[p] = level + now, senders + is_heard * (p + 1) ** 2, now
+        level, senders, own.before[p] = level + now, senders | is_heard << p % _BITS, now
         strongest = max(strongest, peak[p] if own.places[p] != _OUTSIDE else 0.0)
         if own.hidden[p] > own.patience:
             own.facts[UNBROKEN_END] = end
     own.facts[_CLIPPED_BEFORE] = clipped * own.facts[IS_CLAIMED]
+    own.facts[_STEADY_FOR] = own.facts[_STEADY_FOR] + 1 if is_steady and level else 0
+    is_steady = own.facts[_STEADY_FOR] >= _EDGE_TICKS
     is_deafened = is_overloaded and _SAME_LEVEL * strongest >= peak.max()
     if is_deafened:
         for p in range(len(mean)):
             own.verdicts[p] = MASKED if own.places[p] == _OUTSIDE else CLAIMED
-    if not (is_steady and level):
-        own.peaks[:] = 0
+    if not is_steady:
+        own.waiting[:] = 0
     if level or is_deafened:
         own.facts[HEARD_END] = end
+    _give_back_pulses(own, peak, level > 0 or is_deafened)
     if level and not is_deafened:
-        if senders != own.facts[_SENDERS]:  # other channels leak elsewhere
-            own.facts[_SENDERS], own.clear_to[:] = senders, 0.0
-        _judge_others(own, mean, peak, level, is_steady)
+        _judge_others(own, mean, peak, level, senders, is_steady)
     return is_deafened
+
+
+@fast_kernel
+def _give_back_pulses(own: OwnSignal, peak: Singles, is_heard: bool) -> None:
+    ticks = own.facts[_HEARD_FOR]
+    for p in range(len(peak) if ticks <= _EDGE_TICKS else 0):
+        if is_heard:
+            own.first_peaks[p] = max(peak[p], own.first_peaks[p] if ticks else 0)
+        elif ticks:
+            peak[p] = max(peak[p], own.first_peaks[p])
+    own.facts[_HEARD_FOR] = ticks + 1 if is_heard else 0
 
 
 @fast_kernel
@@ -176,20 +196,26 @@ def _is_macs(own: OwnSignal, p: int, mean: float, peak: float) -> bool:
 
 
 @fast_kernel
-def _judge_others(own: OwnSignal, mean: Singles, peak: Singles, level: float, is_steady: bool) -> None:
+def _judge_others(own: OwnSignal, mean: Singles, peak: Singles, level: float, senders: int, is_steady: bool) -> None:
     for p in range(len(mean)):
         if own.verdicts[p] == CLAIMED:
             continue
-        own.leak[p] += mean[p]
-        own.measured[p] += 1
+        own.leak[p] += mean[p] * is_steady
+        own.measured[p] += is_steady
         if own.measured[p] >= own.look:
             if 2 * own.leak[p] < (1 + own.loud[p]) * own.look:  # under halfway to the threshold
+                own.clear_of[p] = senders | (own.clear_of[p] if own.clear_to[p] else 0)
                 own.clear_to[p] = max(own.clear_to[p], _SAME_LEVEL * level)
             own.leak[p], own.measured[p] = 0.0, 0
         is_loud = mean[p] > own.loud[p] or peak[p] > own.short[p]
         is_beyond_any_leak = mean[p] > _MOST_LEAK * level + own.short[p]
-        is_judged = is_steady if is_beyond_any_leak else level <= own.clear_to[p] and (is_steady or not is_loud)
-        own.verdicts[p] = QUIET if is_judged else MASKED
-        waited = own.peaks[0, p]
-        own.peaks[0, p], own.peaks[1, p] = own.peaks[1, p], peak[p] * (is_judged and is_steady)
-        peak[p] = waited
+        is_clear = level <= own.clear_to[p] and not senders & ~own.clear_of[p]
+        counts = is_clear or is_beyond_any_leak
+        waited_mean, waited_peak = own.waiting[0, 0, p], own.waiting[0, 1, p]
+        waits = counts and is_loud and is_steady
+        own.waiting[0, 0, p], own.waiting[0, 1, p] = own.waiting[1, 0, p], own.waiting[1, 1, p]
+        own.waiting[1, 0, p], own.waiting[1, 1, p] = mean[p] * waits, peak[p] * waits
+        if waited_mean:
+            mean[p], peak[p] = waited_mean, waited_peak
+        elif is_loud or not counts:
+            own.verdicts[p] = MASKED

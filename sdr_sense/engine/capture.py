@@ -39,7 +39,8 @@ class Capture:
         self._behind_s = max(_BEHIND_S, self._radio.clock.interval_s / 2)
         self.examined = 0
         """Everything before this has been examined, or is known to be missing."""
-        self.honours_claims = True
+        self.honours_claims = np.ones(front.plan.channels, np.bool_)
+        """For each channel."""
         self._tail = _NO_SAMPLES
         """The last samples examined, which the watch's next segment begins with."""
         self._notes = Notes()
@@ -120,7 +121,7 @@ class Capture:
             self._lose(reached, block.flags[0])
             return
         claims = self._claims.current(self.examined)
-        observations = self._watch.scan(block.samples, claims if self.honours_claims else claims[:0])
+        observations = self._watch.scan(block.samples, claims[self.honours_claims[claims[:, 0]]])
         self._tail = block.samples[self._watch.first - first :]
         fresh = block.samples[self.examined - first :]
         with self._outbox.lock:

@@ -37,9 +37,9 @@ class Claims:
         self._apply([Claimed(channel, first, end)])
 
     def end_of_those_at(self, sample: int) -> int:
-        """Where the claims end that began before a sample."""
-        firsts, ends = self._table[:, 1:3].T
-        return int(ends.max(initial=sample, where=firsts < sample))
+        """Where the claims that began before a sample end, without their fringes."""
+        _, firsts, ends, _, lates = self._table.T
+        return int((ends - lates).max(initial=sample, where=firsts < sample))
 
     def within(self, first: int, end: int) -> Bools:
         """The channels that are claimed at any of some samples."""

@@ -358,7 +358,6 @@ def _reasons(quiet: Bools | None, vetoes: Vetoes, findings: Findings, needs_none
     """Why channels are not idle. A schedule's reasons are stated only for those that no test found loud."""
     candidates = ~findings.refused["untested"] if quiet is None else quiet
     reasons = vetoes.refused | {"held": candidates & findings.held}
-    if "quiet_period" in findings.refused:
-        reasons["quiet_period"] = candidates & findings.refused["quiet_period"] & ~findings.held
+    reasons["quiet_period"] = candidates & findings.refused["quiet_period"] & ~findings.held
     reasons["unheard"] = candidates & ~np.any([needs_none, *reasons.values()], axis=0)
     return {reason: np.flatnonzero(channels).tolist() for reason, channels in reasons.items() if channels.any()}

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdr_sense.detectors.arrivals import Arrivals
-from sdr_sense.detectors.holds import Holds, Listening
+from sdr_sense.detectors.holds import RHYTHM_S, Holds, Listening
 from sdr_sense.detectors.observations import GLIMPSED, TESTED, observed
 from sdr_sense.detectors.watch import Watch
 from sdr_sense.engine.capture import Capture, Steps
@@ -29,7 +29,7 @@ from sdr_sense.stream.messages import Decision
 _LATEST_TEST = 0.6  # of the interval
 _FRESH_S = 0.1  # a signal that has lasted longer is not expected to end within the interval
 _DEFERRAL_STEPS = 32  # in an interval
-_PACKET_STEP_S = 1e-4  # how closely a test follows the end of a packet
+_OVERRUN_STEP_S = 2.5e-4  # how closely a test follows a packet that outlasts its claim
 _MOST_UNTESTED = 3  # intervals in a row. The MAC's pause for the next test then costs it about 1% of its time.
 _log = logging.getLogger(__name__)
 
@@ -69,6 +69,8 @@ class Watching:
         self._quiet_periods = QuietPeriods([range(channels)], together=True)
         self._quiet_period_at = 0
         """The sample at which the latest one began."""
+        self._was_hidden = np.zeros(channels, np.bool_)
+        """The channels that were claimed just before it."""
 
     @property
     def rates_hz(self) -> Floats:
@@ -93,6 +95,7 @@ class Watching:
         self._watch.set_floor(self._front.part_floors(0))
         latest = _LATEST_TEST - 1 / self._front.slots if self._front.slot_mates else 0.0
         latest_s = start_s + max(0.0, latest) * self._interval_s
+        last_chance_s = start_s + _LATEST_TEST * self._interval_s
         self._is_leaving_out = False
         while True:
             yield from self._capture.until(time_s)
@@ -100,8 +103,8 @@ class Watching:
                 time_s = self._grants.deaf_until_s
             elif time_s < latest_s and self._is_all_held_briefly(time_s):
                 time_s = min(time_s + self._interval_s / _DEFERRAL_STEPS, latest_s)
-            elif (yield from self._is_packet_ending(time_s, start_s + _LATEST_TEST * self._interval_s)):
-                time_s += _PACKET_STEP_S
+            elif time_s < (next_s := (yield from self._after_packet_s(time_s))) <= last_chance_s:
+                time_s = next_s
             else:
                 return time_s
 
@@ -121,9 +124,10 @@ class Watching:
         free = np.flatnonzero(~self._unproven).tolist() if self._is_leaving_out else outcome.idle
         is_due = self._quiet_periods.withhold(seq, free, self._radio.first_interval)
         if is_due and self._watch.unbroken_own_end > self._quiet_period_at:
-            refused["quiet_period"] = np.ones_like(self._held)
-            self._quiet_period_at = self._capture.examined
-            self._capture.honours_claims = False  # or a long claim could hide a user
+            self._quiet_period_at = now = self._capture.examined
+            self._was_hidden = self._claims.within(now - round(self._interval_s * self._rate_hz), now)
+            self._capture.honours_claims[:] = False  # or a long claim could hide a user
+        refused["quiet_period"] = ~self._capture.honours_claims
         must_pause = not self._may_leave_out and self._heard_mac_since(tested.start_s - self._interval_s)
         return Findings(not self._is_leaving_out, self._held, refused, may_renew=not must_pause)
 
@@ -131,13 +135,13 @@ class Watching:
         try:
             yield from self._capture.until(decision.end_s, may_skip=True)
         finally:
-            self._capture.honours_claims = True
+            self._end_quiet_period()
         examined, arrivals = self._capture.examined, self._holds.arrivals
         claimed = self._claims.within(round(decision.sensed_s * self._rate_hz), examined)
         heard_s = np.where(self._held | claimed, 0.0, self._interval_s)
         self._arrivals.add((arrivals - self._arrivals_seen).astype(np.float64), heard_s)
         self._arrivals_seen = arrivals
-        self._claims.forget_before(self._watch.first)
+        self._claims.forget_before(round(decision.start_s * self._rate_hz))
 
     def take_activity(self) -> Activity:
         before, self._bursts_seen = self._bursts_seen, self._holds.bursts
@@ -151,16 +155,26 @@ class Watching:
         is_floor_sound = not any(self._front.objections)  # only a test carries that veto
         return is_floor_sound and not self._needs_tests and self._untested < _MOST_UNTESTED
 
+    def _end_quiet_period(self) -> None:
+        """It goes on where it has found a user under a claim, for as long as that user keeps coming back."""
+        if not self._capture.honours_claims.all():
+            now, first_s = self._capture.examined, self._quiet_period_at / self._rate_hz + self._watch.look_s
+            is_back = self._holds.began_s > max(first_s, now / self._rate_hz - RHYTHM_S)
+            self._capture.honours_claims |= ~(is_back & self._was_hidden)
+
     def _heard_mac_since(self, time_s: float) -> bool:
         return self._watch.own_end > max(0.0, time_s * self._rate_hz)
 
-    def _is_packet_ending(self, time_s: float, latest_s: float) -> Generator[int, None, bool]:
-        """Whether the MAC still sends at this time, under claims that end soon. The next whole segment tells."""
-        end_s = self._claims.end_of_those_at(round(time_s * self._rate_hz)) / self._rate_hz
-        if not time_s < end_s <= latest_s:
-            return False
+    def _after_packet_s(self, time_s: float) -> Generator[int, None, float]:
+        """If the MAC is ending a packet that no other can follow, a later time to look again. Otherwise this one."""
+        sample = round(time_s * self._rate_hz)
+        claimed = self._claims.within(sample, sample)
+        if not claimed.any() or (self._may_leave_out and (claimed & self._grants.granted(time_s)).any()):
+            return time_s
         yield from self._capture.until(time_s + self._watch.segment_s + self._watch.tick_s)
-        return self._heard_mac_since(time_s + self._watch.segment_s)
+        if not self._heard_mac_since(time_s + self._watch.segment_s):
+            return time_s
+        return max(time_s + _OVERRUN_STEP_S, self._claims.end_of_those_at(sample) / self._rate_hz)
 
     def _is_all_held_briefly(self, time_s: float) -> bool:
         holds = self._holds

@@ -59,4 +59,8 @@ class Chooser:
         chances = decision.p_clear or decision.p_idle
         chance = {channel: chances[channel] if channel < len(chances) else 0.0 for channel in free}
         least = max(chance.values()) - _NEARLY_AS_CLEAR
-        return self._draws.choice([channel for channel in free if chance[channel] >= least])
+        good = [channel for channel in free if chance[channel] >= least]
+        # MACs that move at one moment cannot know each other's choice. So each prefers its own share of the channels.
+        mac_ids = sorted({self.mac_id, *(mac_id for _, mac_id in self._ends_ns)})
+        share = [channel for channel in free if channel % len(mac_ids) == mac_ids.index(self.mac_id)]
+        return self._draws.choice([channel for channel in share if channel in good] or share or good)

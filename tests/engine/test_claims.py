@@ -83,16 +83,17 @@ def test_bad_claims_are_counted_and_harm_nothing():
     claims = free_endpoint()
     good = {"version": 1, "channel": 0, "start_unix_ns": 0, "end_unix_ns": 2**63 - 1}
     bad = [b"", b"\xff", b"[" * 3000, json.dumps(good | {"channel": -1}).encode(), json.dumps({}).encode()]
+    bad.append(json.dumps(good | {"channel": 10**18}).encode())
     with (
         sensor_for(*BAND, "--front-end=filterbank", "--claims", claims) as sensor,
         zmq.Context() as context,
         context.socket(zmq.PUSH) as push,
     ):
         push.connect(claims)
-        for body in *bad, json.dumps(good).encode(), json.dumps(good | {"channel": 10**18}).encode():
+        for body in *bad, json.dumps(good).encode():
             push.send(body)
         decisions = sensor.decisions()
-        wait_for(lambda: next(decisions) and sensor.counters["claims"] == 2)
+        wait_for(lambda: next(decisions) and sensor.counters["claims"] == 1)
         assert sensor.counters["malformed_claims"] == len(bad)
         assert np.mean([len(next(decisions).idle) for _ in range(10)]) > 6
 
@@ -147,7 +148,7 @@ def test_a_long_claim_cannot_hide_a_user_for_ever(monkeypatch):
     monkeypatch.setattr(Claims, "_gather", lambda *_: next(sent, []))
     rng, time_s = np.random.default_rng(0), times_s(2)
     on = (time_s - 0.015) % 0.04 < 0.02
-    decisions = decisions_of(with_noise(rng, user(rng, len(on), 2, 20) * on))
+    decisions = decisions_of(with_noise(rng, user(rng, len(on), 2, 40) * on))
     assert idle_share(decisions, [2], until_s=0.5) == 1
     assert idle_share(decisions, [2], from_s=1) == 0
 

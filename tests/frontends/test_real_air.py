@@ -15,6 +15,14 @@ pytestmark = needs_shared
 AIR = SHARED / "air"
 
 
+def cases():
+    return {case["name"]: case for case in json.loads((AIR / "recordings/cases.json").read_text(encoding="utf-8"))}
+
+
+def sensor_on(case, *options):
+    return sensor_for("--radio", f"file:{AIR / 'recordings' / case['file']}", *case["args"], *options)
+
+
 @pytest.fixture(scope="module")
 def score():
     """A function from a recording's name to its harm and offered time."""
@@ -24,11 +32,10 @@ def score():
         spec = importlib.util.spec_from_file_location("score", AIR / "score.py")
         scorer = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(scorer)
-    cases = {case["name"]: case for case in json.loads((AIR / "recordings/cases.json").read_text(encoding="utf-8"))}
 
     def measure(name, *options):
-        case = cases[name]
-        with sensor_for("--radio", f"file:{AIR / 'recordings' / case['file']}", *case["args"], *options) as sensor:
+        case = cases()[name]
+        with sensor_on(case, *options) as sensor:
             messages = list(sensor.messages())
         decisions = msgspec.to_builtins([message for message in messages if isinstance(message, Decision)])
         withdrawals = msgspec.to_builtins([message for message in messages if not isinstance(message, Decision)])
@@ -49,16 +56,19 @@ def test_real_noise_is_offered(score):
     assert score("noise_rtl_1lsb")["offered"] >= 0.9
 
 
-def test_the_floor_does_not_depend_on_a_spectrums_size(score):
-    shorter, longer = (score("dmr_tdma", "--min-snr", 6, "--interval", interval) for interval in ("2ms", "3ms"))
-    assert shorter["offered"] == pytest.approx(longer["offered"], rel=0.2)
+def test_the_floor_does_not_depend_on_a_spectrums_size():
+    case, floors = cases()["dmr_tdma"], []
+    for interval in "2ms", "3ms":
+        with sensor_on(case, "--min-snr", 6, "--interval", interval) as sensor:
+            assert any(decision.idle for decision in list(sensor.decisions()))
+            floors.append(sensor.front_end.floors()[0])
+    assert floors[0] == pytest.approx(floors[1], rel=0.1)
 
 
 def test_bursts_are_protected_and_the_quiet_time_is_still_offered(score):
-    cases = json.loads((AIR / "recordings/cases.json").read_text(encoding="utf-8"))
-    scores = [score(case["name"]) for case in cases if case["kind"] == "bursts"]
-    assert fmean(shares["harm"] for shares in scores) <= 0.01
-    assert fmean(shares["offered"] for shares in scores if "offered" in shares) >= 0.6
+    scores = [score(name) for name, case in cases().items() if case["kind"] == "bursts"]
+    assert fmean(shares["harm"] for shares in scores) <= 0.005
+    assert fmean(shares["offered"] for shares in scores if "offered" in shares) >= 0.85
 
 
 def test_noise_under_one_converter_step_is_offered(score):

@@ -101,7 +101,8 @@ class Scene:
             begin, end = max(first, round(epoch * per_epoch)), min(first + count, round((epoch + 1) * per_epoch))
             for index in np.flatnonzero(self.active(epoch)).tolist() if begin < end else ():
                 _add_within(out, self.sources[index], self._keys[index], center_hz, rate_hz, first, (begin, end))
-        for guest in self.guests:
+        start_s, end_s = (first - 1) / rate_hz, (first + count + 1) / rate_hz
+        for guest in (guest for guest in self.guests if guest.start_s < end_s and start_s < guest.stop_s):
             key = subkey(self.seed, 6, round(guest.center_hz))
             _add_within(out, guest, key, center_hz, rate_hz, first, (first, first + count))
         return out
