@@ -2,8 +2,8 @@
 
     .venv/bin/python scripts/qualify_link.py [PART ...] [--air FOLDER]
 
-The parts `cases`, `others` and `packets` need the folder with the closed-loop scorer, which is not part of this project.
-The other two run in real time, and need a quiet machine.
+The parts `cases`, `others` and `packets` need the folder with the closed-loop scorer, which is not part of this
+project. The other two run in real time, and need a quiet machine.
 """
 
 import argparse

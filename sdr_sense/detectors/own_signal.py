@@ -174,7 +174,8 @@ def _place(own: OwnSignal, claims: Ints, start: int, end: int) -> None:
 def _is_macs(own: OwnSignal, p: int, mean: float, peak: float) -> bool:
     """Whether the MAC is what makes a part loud. It learns the MAC's level on the way."""
     place, is_loud = own.places[p], mean > own.loud[p] or peak > own.short[p]
-    if place < _WITHIN <= own.places_before[p]:
+    before = own.places_before[p]
+    if place < _WITHIN <= before or (before, place) == (_WITHIN, _AT_START):  # a claim has ended
         if not own.is_macs[p]:  # a claim has passed unheard, so the MAC may be far away
             own.level[p] = min(_LEVEL_STEP * own.level[p], 1e12)
         own.is_macs[p] = False
