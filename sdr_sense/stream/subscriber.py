@@ -34,6 +34,7 @@ Taken = TypeVar("Taken")
 GAP_S = 1e-3
 """Between two packets: the watch needs about 0.7 ms to call a channel of 100 kHz quiet."""
 _GUARD_S = 1e-3  # a grant must outlast a packet by this much, since a transmitter starts and stops late
+_WAKING_S = 2.5e-4  # a sleep overruns by about this much, so the end of a gap is waited for awake
 
 
 class Turn(NamedTuple):
@@ -291,7 +292,9 @@ class Subscriber(Connection):
         sensor listens. The channel is that of ``choose``, and is granted for 1 ms longer than the packet lasts.
         ``packet_s`` must include the far end's answer.
         """
-        time.sleep(self._gap_left_s(packet_s, gap_s))
+        time.sleep(max(0.0, self._gap_left_s(packet_s, gap_s) - _WAKING_S))
+        while self._gap_left_s(packet_s, gap_s):
+            self._drain()
         return self._wait(lambda: self._take_turn(packet_s), timeout_s)
 
     def _wait(self, take: Callable[[], Taken | None], timeout_s: float | None) -> Taken | None:
