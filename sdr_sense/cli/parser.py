@@ -150,8 +150,9 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--duration", dest="run.duration_s", metavar="TIME", help="stop after this long, such as 30s or 5min")
     add("--pace", dest="run.pace", action=argparse.BooleanOptionalAction, help="follow the wall clock, or go flat out")
     add("--align", dest="run.align", action=argparse.BooleanOptionalAction, help="keep in step with other sensors")
-    watch = "examine every sample, and withdraw a channel as soon as a user appears"
+    watch = "keep listening to granted channels, and withdraw one as soon as a user appears"
     add("--watch", dest="sensing.watch", action=argparse.BooleanOptionalAction, help=watch)
+    add("--need", dest="sensing.need", metavar="N", help="grant at most N channels at a time, and guard those closely")
     add("--calibration", dest="calibration.file", metavar="FILE", help="from sdr-sense calibrate")
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
     add("--events", dest="run.events", metavar="PATH", help="append every decision and withdrawal, as lines of JSON")

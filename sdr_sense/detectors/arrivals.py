@@ -18,7 +18,7 @@ class Arrivals:
     def add(self, arrivals: Floats, heard_s: Floats) -> None:
         """Take in what came during some more listening to free channels."""
         keep = 1 / (1 + heard_s / _MEMORY_S)
-        self._count = keep * self._count + arrivals
+        self._count = np.maximum(0.0, keep * self._count + arrivals)  # blame can be taken back
         self._heard_s = keep * self._heard_s + heard_s
 
     @property

@@ -22,6 +22,7 @@ from sdr_sense.detectors.observations import (
     OBSERVATION,
     QUIET,
     SPLATTER,
+    SUSPECTED,
     TESTED,
     UNTESTED,
     Observations,
@@ -63,11 +64,18 @@ class Listening(NamedTuple):
     trial_s: float
     known_s: float
     """However little was heard, a hold ends after ``trial_s``; or after this, if its user has come back before."""
+    misses_bursts: bool = False
+    """Whether a gap may hold bursts that went unheard."""
 
     @staticmethod
     def unbroken(look_s: float) -> "Listening":
         """With the watch every gap is measured whole. Frames of up to 10 ms are the commonest pauses."""
         return Listening(True, look_s, 1.3, look_s, 0.01, math.inf, 0.01, math.inf, math.inf, math.inf, math.inf)
+
+    @staticmethod
+    def by_glances() -> "Listening":
+        """A patrol misses some short bursts, so gaps seem longer and less alike than they are."""
+        return Listening.unbroken(0.0)._replace(margin=2.0, least_s=0.01, misses_bursts=True)
 
     @staticmethod
     def by_tests(interval_s: float) -> "Listening":
@@ -137,17 +145,18 @@ class Holds:
             bursts=np.zeros(channels, np.int64),
             arrivals=np.zeros(channels, np.int64),
         )
-        self._next_s = -math.inf
+        self.next_s = -math.inf
+        """When a channel may next come free."""
         self.all_bursts = 0
         """How many have begun so far, on all channels together."""
         self.take(NOTHING, 0.0)  # compile now
 
     def take(self, observations: Observations, now_s: float) -> Observations:
         """Take all that was observed until now, and return what follows from it."""
-        if not len(observations) and now_s < self._next_s:
+        if not len(observations) and now_s < self.next_s:
             return NOTHING
         told = np.empty(2 * len(observations) + len(self._past.state), OBSERVATION)
-        count, self._next_s = _take(self._listening, self._min_hold_s, self._past, observations, now_s, told)
+        count, self.next_s = _take(self._listening, self._min_hold_s, self._past, observations, now_s, told)
         self.all_bursts = sum(self._past.bursts.tolist())
         return in_order(told[:count])
 
@@ -261,7 +270,7 @@ def _observe(listening: Listening, past: _Past, c: int, at_s: float, state: int)
         past.state[c], past.quiet_s[c], past.owed_s[c] = LOUD, 0.0, 0.0
     else:
         past.state[c] = state
-        if state >= FORBIDDING:  # trouble comes in runs, as bursts do
+        if state >= FORBIDDING and state != SUSPECTED:  # trouble comes in runs, as bursts do
             past.owed_s[c] = max(past.owed_s[c], past.quiet_s[c] + max(listening.first_s, listening.look_s))
         elif state != QUIET and past.owed_s[c] <= past.quiet_s[c]:
             past.owed_s[c] = past.quiet_s[c] + listening.look_s
@@ -300,20 +309,21 @@ def _note_burst(listening: Listening, past: _Past, c: int, at_s: float, is_splat
         gaps_s[(known - 1) % _GAPS] = _NO_PAUSE if is_splatter else gap_s
         past.lengths_s[c, (known - 1) % _GAPS] = past.ended_s[c] - past.began_s[c]
     past.began_s[c], past.bursts[c] = at_s, known + 1
-    longest_s = _longest_pause_s(gaps_s, past.lengths_s[c], known, listening.sure_gap_s)
+    longest_s = _longest_pause_s(gaps_s, past.lengths_s[c], known, listening)
     if not listening.is_unbroken:  # most gaps are heard only in part, so short ones do not show that long ones are over
         longest_s = max(longest_s, past.pause_s[c] / listening.margin)
     past.pause_s[c] = min(listening.margin * longest_s, listening.most_s)
 
 
 @kernel
-def _longest_pause_s(gaps_s: Floats, lengths_s: Floats, known: int, sure_gap_s: float) -> float:
+def _longest_pause_s(gaps_s: Floats, lengths_s: Floats, known: int, listening: Listening) -> float:
     """A longer gap than ``sure_gap_s`` counts if it is a habit or a beat, or if the user is mostly on."""
     # A fading user is mostly on. Bursts shorter than the pauses between transmissions do not make it so.
     is_mostly_on = known >= _FEWEST_FADES and lengths_s.sum() > _MOSTLY_ON * gaps_s.sum() and lengths_s.max() > PAUSE_S
+    all_count = is_mostly_on or (listening.misses_bursts and _keeps_coming(gaps_s, known))
     longest_s = 0.0
     for gap_s in gaps_s:
-        if longest_s < gap_s <= RHYTHM_S and (gap_s <= sure_gap_s or is_mostly_on or _is_a_habit(gaps_s, gap_s)):
+        if longest_s < gap_s <= RHYTHM_S and (gap_s <= listening.sure_gap_s or all_count or _is_a_habit(gaps_s, gap_s)):
             longest_s = gap_s
     if known >= _BEAT_GAPS:
         least_s, most_s = np.inf, 0.0
@@ -323,6 +333,12 @@ def _longest_pause_s(gaps_s: Floats, lengths_s: Floats, known: int, sure_gap_s: 
         if most_s <= min(RHYTHM_S, _BEAT_SPREAD * least_s):
             longest_s = max(longest_s, most_s)
     return longest_s
+
+
+@kernel
+def _keeps_coming(gaps_s: Floats, known: int) -> bool:
+    """Whether the gaps are as short, on average, as frames look when every second burst is missed."""
+    return bool(known >= _TELLING_GAPS and np.minimum(gaps_s, 2 * RHYTHM_S).sum() < 2 * PAUSE_S * min(known, _GAPS))
 
 
 @kernel

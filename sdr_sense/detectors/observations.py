@@ -24,8 +24,10 @@ CLAIMED = 3
 # From here on a state forbids transmitting. In the first four the samples could hide a user.
 GAP, CLIPPED, INVALID, DROPOUT = 4, 5, 6, 7
 LOUD = 8
+SUSPECTED = 13
+"""Its group was loud, and it is not yet known where the user is."""
 FORBIDDING = GAP
-REASONS = {GAP: "gap", CLIPPED: "clipped", INVALID: "invalid", DROPOUT: "dropout", LOUD: "signal"}
+REASONS = {GAP: "gap", CLIPPED: "clipped", INVALID: "invalid", DROPOUT: "dropout", LOUD: "signal", SUSPECTED: "signal"}
 """As a withdrawal gives them."""
 
 # The rest are for the holds alone, which never pass them on.

@@ -7,6 +7,7 @@ A channel is loud if any of its parts is.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -117,12 +118,24 @@ class Watch:
     """Turns a stream into observations. They do not depend on how the stream is cut into blocks.
 
     ``snr`` is each channel's weakest signal as a ratio. ``may_dip`` says that the floor follows the receiver's gain.
+    ``window`` are the channels that the parts belong to, if those are not all.
     """
 
     def __init__(
-        self, rate_hz: float, parts: Parts, snr: Floats, interval_s: float, clip_level: float, may_dip: bool = True
+        self,
+        rate_hz: float,
+        parts: Parts,
+        snr: Floats,
+        interval_s: float,
+        clip_level: float,
+        may_dip: bool = True,
+        window: Sequence[int] | None = None,
     ) -> None:
-        self._parts, self._channels, count, snr = parts, np.arange(len(snr)), len(parts.owners), snr[parts.owners]
+        self._channels = np.arange(len(snr)) if window is None else np.array(window)
+        self._places = np.full(len(snr), -1)
+        """Each channel's place in the window."""
+        self._places[self._channels] = np.arange(len(self._channels))
+        self._parts, count, snr = parts, len(parts.owners), snr[self._channels][parts.owners]
         narrowest_hz, bands = float(parts.widths_hz.min()), (parts.offsets_hz / rate_hz, parts.widths_hz / rate_hz)
         size = _segment_size(rate_hz, narrowest_hz, interval_s)
         self._powers = ChannelPowers(size, *bands, rate_hz > _FAST_RATE_HZ)
@@ -182,7 +195,7 @@ class Watch:
         )  # compile now
         self._memory.history[:], self._memory.sums[:] = 1, ticks
         self.skip_to(0, 0.0)
-        self.take_activity(np.zeros(len(self._channels)))
+        self.take_activity(np.zeros(len(self._places)))
 
     @property
     def own_end(self) -> int:
@@ -200,6 +213,15 @@ class Watch:
 
     def scan(self, samples: Samples, claims: Ints) -> Observations:
         """Examine some samples from ``first`` on. Rows of ``claims`` have the fields of ``Claimed``."""
+        if len(self._channels) == len(self._places):
+            return self._scan(samples, claims)
+        claims = claims[self._places[claims[:, 0]] >= 0]
+        claims[:, 0] = self._places[claims[:, 0]]
+        found = self._scan(samples, claims)
+        found["channel"] = self._channels[found["channel"]]
+        return found
+
+    def _scan(self, samples: Samples, claims: Ints) -> Observations:
         looks, first, found = self._looks, self.first, NOTHING
         if (ticks := (len(samples) - looks.overlap) // looks.step) > 0:
             powers = self._powers.powers(samples, ticks * looks.segments)
@@ -224,8 +246,12 @@ class Watch:
 
     def take_activity(self, bursts: Floats) -> Activity:
         """Since the last call, in which so many bursts began. A channel has the figures of its busiest part."""
-        tally, highest = self._memory.tally, self._parts.highest
-        heard_s = self.tick_s * (self._ticks - self._ticks_taken - highest(tally[_UNHEARD]))
+        tally = self._memory.tally
+
+        def highest(values: Floats) -> Floats:
+            return np.where(self._places >= 0, self._parts.highest(values)[self._places], 0.0)
+
+        heard_s = self.tick_s * (self._ticks - self._ticks_taken - highest(tally[_UNHEARD])) * (self._places >= 0)
         activity = Activity(
             heard_s=heard_s,
             known_s=heard_s,
@@ -233,7 +259,7 @@ class Watch:
             bursts=bursts,
             level_s=self.tick_s * highest(tally[_LEVEL]),
             longest_s=self.tick_s * highest(tally[_LONGEST]),
-            highest=highest(tally[_HIGHEST]).copy(),
+            highest=highest(tally[_HIGHEST]),
         )
         tally[:] = 0
         self._ticks_taken = self._ticks

@@ -27,6 +27,12 @@ class DcBlocker:
         return cleaned if self._blocks > _WARM_UP_BLOCKS else samples
 
 
+def without_tone(samples: Samples, cycles: float) -> Samples:
+    """Less the block's own part at a frequency, in cycles a sample. The notch is one cycle in the block wide."""
+    tone = Shifter().shift(np.ones(len(samples), np.complex64), cycles)
+    return np.asarray(samples - tone * np.complex64(np.vdot(tone, samples) / len(samples)))
+
+
 class Shifter:
     """Moves consecutive blocks up in frequency: y[n] = x[n] exp(2 pi i f n), with f in cycles a sample."""
 

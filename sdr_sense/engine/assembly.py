@@ -13,11 +13,13 @@ from sdr_sense.calibration.file import Calibration, Conditions, load, parse, req
 from sdr_sense.engine.checks import Checks
 from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Decider
+from sdr_sense.engine.focus import Focus
 from sdr_sense.engine.following import Following
 from sdr_sense.engine.grants import Grants
 from sdr_sense.engine.outbox import Outbox
+from sdr_sense.engine.patrolling import Patrolling
 from sdr_sense.engine.recheck import Recheck
-from sdr_sense.engine.schedule import Schedule
+from sdr_sense.engine.schedule import Rules, Schedule
 from sdr_sense.engine.stored import require_sound_windows, stored_tests
 from sdr_sense.engine.watching import Watching
 from sdr_sense.errors import InputError
@@ -29,6 +31,7 @@ from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.model.survey import Survey
 from sdr_sense.radios.opening import Source, stored_settings
 from sdr_sense.recordings.session import Session
+from sdr_sense.settings.bands import band_named
 
 _log = logging.getLogger(__name__)
 
@@ -38,12 +41,14 @@ def build_front_end(source: Source) -> FrontEnd:
     settings, session, calibration = source.settings, source.radio.session, _calibration_for(source)
     exclude = tuple(map(int, settings.band.exclude))
     brief = Brief(source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, exclude)
-    brief = replace(brief, watch=_wants_watch(source), features=settings.detect.features)
+    patrol = _wants_watch(source)
+    watch = patrol and (settings.sensing.front_end == "filterbank" or bool(settings.sensing.watch))
+    brief = replace(brief, watch=watch, patrol=patrol, features=settings.detect.features)
     if brief.features and settings.sensing.front_end == "analog":
         raise InputError("feature detectors need the samples themselves; give --front-end filterbank, or --detect none")
     if session is not None and session.spans_only:
         require_sound_windows(session.windows, source.plan, source.radio.sample_rate_hz)
-        brief = replace(brief, slots=session.slots, windows=session.windows)
+        brief = replace(brief, patrol=session.is_patrolled, slots=session.slots, windows=session.windows)
     if calibration is None:
         if settings.sensing.min_signal_dbm is not None:
             raise InputError("sensing.min_signal_dbm needs --calibration")
@@ -95,24 +100,52 @@ def build_checks(source: Source, front: FrontEnd) -> Checks | None:
 
 
 def build_schedule(
-    source: Source, front: FrontEnd, decider: Decider, claims: Claims, grants: Grants, outbox: Outbox
+    source: Source,
+    front: FrontEnd,
+    decider: Decider,
+    claims: Claims,
+    grants: Grants,
+    outbox: Outbox,
+    recheck: Recheck | None,
 ) -> Schedule:
-    """The watch where it is wanted and can be had, and otherwise tests after the decision."""
-    sensing = source.settings.sensing
+    """The watch where it is wanted and can be had, or else a patrol. Otherwise, tests after the decision."""
+    sensing, plan = source.settings.sensing, source.plan
+    is_hopping = front.unwatched is not None and len(front.windows) > 1
+    beacons = band_named(source.settings.band.plan).beacons if source.settings.band.plan else ()
+    rules = Rules(
+        min_hold_s=max(sensing.min_hold_s, sensing.hop_hold_s * is_hopping),
+        # Neither the watch nor a patrol knows a bound on misses, or hears a feature.
+        needs_tests=sensing.max_miss is not None or bool(source.settings.detect.features),
+        has_beacons=np.array([plan.label(channel) in beacons for channel in range(plan.channels)]),
+    )
     if front.unwatched is None and isinstance(front, Windowed):
-        # The watch knows no bound on misses, hears no feature, and takes a radio's retuning for users leaving.
-        needs_tests = sensing.max_miss is not None or bool(source.settings.detect.features) or _changes_unseen(front)
-        return Watching(front, claims, grants, outbox, sensing.min_hold_s, needs_tests)
-    if sensing.watch or (_has_claims(source.settings.stream.claims) and _wants_watch(source)):
+        if front.isolated_tests and source.settings.run.record:
+            _log.warning("With --need on this band the recording holds only the tests, so its replay has no watch.")
+        needs_tests = rules.needs_tests or recheck is not None  # it would take a retuning for users who leave
+        return Watching(front, claims, grants, outbox, rules._replace(needs_tests=needs_tests))
+    if front.beat is not None:
+        return Patrolling(front, decider, claims, grants, outbox, rules, recheck)
+    if sensing.watch:
         _log.warning(
             f"There is no watch, because {front.unwatched}. Channels are granted until their decision expires."
         )
-    return Following(front, decider, claims, source.interval_s, sensing.min_hold_s)
+    return Following(front, decider, claims, source.interval_s, rules.min_hold_s)
+
+
+def build_focus(source: Source, front: FrontEnd) -> Focus | None:
+    """With --need, unless it costs nothing to listen to all."""
+    need, channels, excluded = source.settings.sensing.need, source.plan.channels, set(front.excluded)
+    if need is None or (len(front.windows) == 1 and (front.unwatched is None or front.slot_mates)):
+        return None
+    all_places = front.slot_mates or [[channel] for channel in range(channels)]
+    places = [place for mates in all_places if (place := [channel for channel in mates if channel not in excluded])]
+    wanted = need if front.slot_mates else need + 1  # a spare costs a group nothing
+    return Focus(places, channels, wanted, 1 if front.unwatched is None else len(places), source.interval_s)
 
 
 def build_recheck(front: FrontEnd) -> Recheck | None:
     """For a radio whose settings can change unseen, and for a replay of its run."""
-    return Recheck(is_watched=front.unwatched is None) if _changes_unseen(front) else None
+    return Recheck(front.unwatched is None, front.beat is not None) if _changes_unseen(front) else None
 
 
 def _changes_unseen(front: FrontEnd) -> bool:
@@ -120,9 +153,9 @@ def _changes_unseen(front: FrontEnd) -> bool:
     return front.radio.traits.changes_unseen if session is None else session.changes_unseen
 
 
-def wants_watch(asked: bool | None, front_end: str | None, claims: str | None, is_live: bool) -> bool:
+def wants_watch(asked: bool | None, claims: str | None, is_live: bool) -> bool:
     """On the air a sensor hears its own MAC, so there the default is to watch only if the MAC makes claims."""
-    return front_end == "filterbank" and (_has_claims(claims) or not is_live) if asked is None else asked
+    return _has_claims(claims) or not is_live if asked is None else asked
 
 
 def _has_claims(endpoint: str | None) -> bool:
@@ -131,15 +164,16 @@ def _has_claims(endpoint: str | None) -> bool:
 
 def _wants_watch(source: Source) -> bool:
     sensing, is_live = source.settings.sensing, not source.radio.traits.origin
-    return wants_watch(sensing.watch, sensing.front_end, source.settings.stream.claims, is_live)
+    return wants_watch(sensing.watch, source.settings.stream.claims, is_live)
 
 
 def session_of(source: Source, front: FrontEnd, survey: Survey) -> Session:
     """What a recording of this run must carry."""
     traits, settings = source.radio.traits, stored_settings(source.settings)
     if front.unwatched is not None and not traits.origin:  # a replay's default would differ
-        settings["sensing"]["watch"] = False
+        settings["sensing"]["watch"] = None if front.beat else False
     return Session(
+        is_patrolled=front.beat is not None,
         changes_unseen=_changes_unseen(front),
         settings=settings,
         survey=survey.levels,

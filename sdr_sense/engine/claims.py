@@ -1,5 +1,6 @@
 """What the MAC has said of its own transmissions, in samples of the stream."""
 
+import math
 import time
 from collections import deque
 
@@ -40,6 +41,10 @@ class Claims:
         """Where the claims that began before a sample end, without their fringes."""
         _, firsts, ends, _, lates = self._table.T
         return int((ends - lates).max(initial=sample, where=firsts < sample))
+
+    def next_start(self, sample: int) -> float:
+        """Where the next claim begins, from a sample on."""
+        return min((first for first in self._table[:, 1].tolist() if first >= sample), default=math.inf)
 
     def within(self, first: int, end: int) -> Bools:
         """The channels that are claimed at any of some samples."""

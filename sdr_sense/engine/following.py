@@ -15,8 +15,8 @@ from sdr_sense.engine.controller import Decider, Outcome
 from sdr_sense.engine.schedule import Findings
 from sdr_sense.engine.stored import stored_follow_up
 from sdr_sense.frontends.base import FrontEnd
-from sdr_sense.frontends.listening import Period
-from sdr_sense.jit import Floats
+from sdr_sense.frontends.listening import Measurement, Period
+from sdr_sense.jit import Bools, Floats
 from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Notes
 from sdr_sense.policies.follow_up import plan_follow_up
@@ -36,6 +36,7 @@ class Following:
         self._holds = Holds(front.plan.channels, Listening.by_tests(interval_s), min_hold_s)
         usable = [channel for channel in range(front.plan.channels) if channel not in front.excluded]
         self._usable = usable
+        self._attended = np.ones(front.plan.channels, np.bool_)
         self._window_of: dict[int, list[int]] = {}
         if front.slot_mates is None:
             units = [usable[first : first + front.max_group] for first in range(0, len(usable), front.max_group)]
@@ -56,6 +57,13 @@ class Following:
     def rates_hz(self) -> Floats:
         return self._sampled.rates_hz + self._holds.pausing / self._interval_s
 
+    @property
+    def delay_s(self) -> float:
+        return self._interval_s / 2
+
+    def attend(self, channels: Bools) -> None:
+        self._attended = channels
+
     def start(self) -> None:
         """Nothing runs beside the loop."""
 
@@ -71,6 +79,10 @@ class Following:
 
     def make_room(self, groups: Groups, so_far: Period) -> Generator[int, None, None]:
         yield from ()
+
+    def measure(self, groups: Groups, so_far: Period) -> Measurement:
+        self._radio.expect(groups)
+        return self._front.measure(groups, so_far)
 
     def catch_up(self, time_s: float) -> Steps:
         yield from ()
@@ -143,10 +155,10 @@ class Following:
         return [[channel] for channel in entry] if self._window_of else [entry]
 
     def _plan(self, slots: int, decision: Decision, tests: list[Heard], sending: set[int]) -> Groups:
-        held = np.flatnonzero(self._holds.pausing).tolist()
+        held = np.flatnonzero(self._holds.pausing & self._attended).tolist()
         known = {test.channels[0] for test in tests if len(test.channels) == 1}
         known.update(sending, held, *self._withheld)
-        unknown = [channel for channel in self._usable if channel not in known]
+        unknown = [channel for channel in self._usable if channel not in known and self._attended[channel]]
         unknown.sort(key=lambda channel: abs(decision.p_idle[channel] - 0.5))  # the most doubtful first
         restless = sorted({*held, *self._sampled.unsteady(tests)} - sending)
         withheld = [self._window_of.get(channels[0], channels) for channels in self._withheld]

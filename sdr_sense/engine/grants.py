@@ -4,6 +4,7 @@ A channel may be used while all of these hold:
 
 - The latest decision has not refused it.
 - It was heard quiet, and nothing that forbids transmitting has been observed since.
+- It is among those that the MAC needs, if that needs only so many.
 - Its lease has not run out. A lease is renewed only on evidence that is at most ``PATIENCE_S`` old.
 """
 
@@ -17,7 +18,7 @@ import numpy as np
 
 from sdr_sense.detectors.observations import FORBIDDING, MASKED, QUIET, REASONS, UNTESTED, Observations
 from sdr_sense.detectors.own_signal import PATIENCE_S
-from sdr_sense.jit import Bools
+from sdr_sense.jit import Bools, Floats
 
 _NOTICE = 0.25  # of an interval: so long before its end a lease is renewed, so that the news is in time
 
@@ -48,8 +49,12 @@ class Ruling(NamedTuple):
 class Grants:
     """Times are stream times. What it answers does not depend on how the observations are cut into calls."""
 
-    def __init__(self, channels: int, interval_s: float) -> None:
-        self._interval_s = interval_s
+    def __init__(self, channels: int, interval_s: float, need: int | None = None) -> None:
+        self._interval_s, self._need = interval_s, need
+        self.risks: Floats = np.zeros(channels)
+        """Where there is a choice, the channel with the least is given."""
+        self._kept = np.zeros(channels, np.bool_)
+        """Those that were last given, and not taken back. They come first."""
         self._state = np.full(channels, UNTESTED)
         self._heard_s = np.full(channels, -math.inf)
         """For a channel that is unheard, when it was last heard quiet."""
@@ -66,6 +71,10 @@ class Grants:
 
     def granted(self, at_s: float) -> Bools:
         return np.asarray(self._until_s > at_s)
+
+    def usable(self) -> Bools:
+        """The channels that are granted now, or could be if they were needed."""
+        return self._may_give(self._now_s) | self.granted(self._now_s)
 
     def observe(self, observations: Observations, now_s: float) -> list[Change]:
         """Take all that was observed until now. A channel that is QUIET has been heard so until now."""
@@ -119,6 +128,7 @@ class Grants:
         idle = self._may_give(at_s) & (sensed_s >= self.deaf_until_s)
         if tested_quiet is not None:
             idle &= tested_quiet
+        idle = self._needed(idle, at_s)
         self._until_s[idle] = self.lease_s = end_s
         self._horizon_s = horizon_s
         return Ruling(before, idle, self._settle(at_s))
@@ -134,7 +144,7 @@ class Grants:
                 changes += self._take(granted & (self._state == state) & ~self._is_recent(at_s), at_s, "masked")
         if at_s >= self._renewal_s:
             self.lease_s = min(at_s + self._interval_s, self._horizon_s)
-        due = (self._may_give(at_s) & (self._until_s < self.lease_s)).nonzero()[0].tolist()
+        due = (self._needed(self._may_give(at_s), at_s) & (self._until_s < self.lease_s)).nonzero()[0].tolist()
         if due and at_s < self.lease_s:
             self._until_s[due] = self.lease_s
             changes.append(Given(due, at_s, self.lease_s))
@@ -145,13 +155,25 @@ class Grants:
         has_evidence = (self._state == QUIET) | self._is_recent(at_s) & (self._heard_s >= self.deaf_until_s)
         return np.asarray(self._allowed & has_evidence & (at_s >= self.deaf_until_s))
 
+    def _needed(self, channels: Bools, at_s: float) -> Bools:
+        """Of some channels, those that are granted, and as many others as are missing."""
+        if self._need is None:
+            return channels
+        granted = self.granted(at_s)
+        others = np.flatnonzero(channels & ~granted)
+        best = others[np.lexsort((self.risks[others], ~self._kept[others]))[: max(0, self._need - int(granted.sum()))]]
+        chosen = channels & granted
+        chosen[best] = True
+        self._kept = chosen | granted if len(best) else self._kept
+        return chosen
+
     def _is_recent(self, at_s: float) -> Bools:
         return np.asarray(at_s < self._heard_s + PATIENCE_S)
 
     def _take(self, channels: Bools, at_s: float, reason: str) -> list[Change]:
         if not (taken := channels.nonzero()[0].tolist()):
             return []
-        self._until_s[channels] = -math.inf
+        self._until_s[channels], self._kept[channels] = -math.inf, False
         return [Taken(taken, at_s, reason)]
 
     @property

@@ -18,6 +18,7 @@ from sdr_sense.engine.announcement import announce, settings_in_force
 from sdr_sense.engine.assembly import (
     build_checks,
     build_decider,
+    build_focus,
     build_front_end,
     build_recheck,
     build_schedule,
@@ -86,11 +87,12 @@ class Engine:
             if self._radio.mac is not None:
                 self._sinks.append(self._radio.mac)
             self._outbox, self._standing_flags = self._make_outbox(), self._flags_of_the_run()
-            self._grants = Grants(source.plan.channels, source.interval_s)
+            self._grants = Grants(source.plan.channels, source.interval_s, settings.sensing.need)
             self.claims = Claims(self._radio, self._publisher.claims, source.plan.channels)
             self._schedule = build_schedule(
-                self.source, self.front_end, self.decider, self.claims, self._grants, self._outbox
+                self.source, self.front_end, self.decider, self.claims, self._grants, self._outbox, self._recheck
             )
+            self._focus = build_focus(self.source, self.front_end)
             resources.callback(self._schedule.close)
             self._announce()
             self._resources = resources.pop_all()
@@ -198,6 +200,8 @@ class Engine:
     def _test(self, seq: int) -> Generator[int, None, tuple[Outcome, list[Measurement]]]:
         """The checks that are due, and then as many rounds of tests as the policy proposes."""
         radio, checks, start_s = self._radio, self._checks, seq * self.source.interval_s
+        if self._focus is not None:
+            self._schedule.attend(self._focus.channels)
         if self._recheck is not None and self._recheck.is_due(start_s) and radio.fault is None:
             with self._noting_faults():
                 radio.wait_until(start_s - recheck.LEAD_S)
@@ -210,10 +214,11 @@ class Engine:
             checked_s = start_s if checks is None else checks.listen(start_s)
             from_s = max(checked_s, (yield from self._schedule.wait_for_tests(seq)))
         heard = [Measurement(np.empty(0), Period(from_s, from_s))]
+        unneeded = [] if self._focus is None else np.flatnonzero(~self._focus.channels).tolist()
         if checks is None:
-            self.decider.begin()
+            self.decider.begin(barred=unneeded)
         else:
-            self.decider.begin(checks.slots_spent, checks.barred(start_s))
+            self.decider.begin(checks.slots_spent, [*checks.barred(start_s), *unneeded])
         while groups := self.decider.propose():
             left_out = None
             with self._noting_faults():
@@ -229,8 +234,7 @@ class Engine:
     def _measure(self, groups: Groups, heard: list[Measurement], is_made: bool) -> Floats:
         if self._radio.fault is not None or not is_made:
             return np.full(len(groups), np.nan)
-        self._radio.expect(groups)
-        heard.append(self.front_end.measure(groups, heard[-1].period))
+        heard.append(self._schedule.measure(groups, heard[-1].period))
         if heard[-1].fault is not None:
             self._fail(heard[-1].fault)
         return heard[-1].energies
@@ -244,7 +248,8 @@ class Engine:
         findings = self._schedule.findings(seq, outcome, period)
         if self.front_end.noise_has_moved():
             notes.add("noise_moved")
-        arrivals = self._schedule.rates_hz * max(0.0, radio.clock.end_s - period.end_s)
+        self._grants.risks = self._schedule.rates_hz
+        arrivals = self._grants.risks * max(0.0, radio.clock.end_s - period.end_s)
         p_idle, p_clear = vetoes.chances(outcome.p_idle, self.front_end.floor_risk, arrivals)
         quiet = mask_of(outcome.idle, channels) if findings.is_tested else None
         truly_busy = radio.truly_busy(seq) if self.source.settings.sim.publish_truth else None
@@ -256,10 +261,13 @@ class Engine:
                 doubts.add("late")
             void = {min(doubts): np.ones(channels, np.bool_)} if doubts else {}
             refused = void | vetoes.refused | findings.refused
+            if self._focus is not None:
+                refused["unneeded"] = ~self._focus.channels
             ruling = self._grants.decide(
                 period.end_s, radio.clock.end_s, quiet, refused, self._horizon_s(seq, findings)
             )
             self._outbox.send(ruling.before)
+            usable = self._grants.usable()
             decision = self._outbox.send_decision(
                 seq,
                 outcome.tests,
@@ -269,12 +277,14 @@ class Engine:
                 idle=np.flatnonzero(ruling.idle).tolist(),
                 act=([] if doubts else outcome.act) if is_radar else None,
                 truly_busy=None if truly_busy is None else np.flatnonzero(truly_busy).tolist(),
-                vetoes=_reasons(quiet, vetoes, findings, ruling.idle | bool(doubts)),
+                vetoes=_reasons(quiet, vetoes, findings, ruling.idle | bool(doubts), usable),
                 p_idle=p_idle,
                 p_clear=p_clear,
                 flags=sorted(doubts | notes | self._standing_flags),
             )
             self._outbox.send(ruling.after)
+        if self._focus is not None and not doubts and not findings.refused["quiet_period"].any():
+            self._focus.note(usable)
         return decision
 
     def _vetoes(self, seq: int, outcome: Outcome, heard: list[Measurement], flags: set[str]) -> Vetoes:
@@ -335,7 +345,7 @@ class Engine:
             _log.info(checks.describe())
         recheck_s = None if checks is None else checks.recheck_s
         publisher.settings = settings_in_force(self.source, self.front_end, publisher.claims_endpoint, recheck_s)
-        announce(self.source, self.front_end, publisher.endpoint)
+        announce(self.source, self.front_end, self._schedule.delay_s, publisher.endpoint)
 
     def _report_failure(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         if isinstance(error, Exception) and not isinstance(error, Stopped | BrokenPipeError):
@@ -354,10 +364,13 @@ def _states(verdicts: str, idle: Bools) -> str:
     return np.where(idle, np.uint8(ord("I")), states).tobytes().decode()
 
 
-def _reasons(quiet: Bools | None, vetoes: Vetoes, findings: Findings, needs_none: Bools) -> dict[str, list[int]]:
+def _reasons(
+    quiet: Bools | None, vetoes: Vetoes, findings: Findings, needs_none: Bools, usable: Bools
+) -> dict[str, list[int]]:
     """Why channels are not idle. A schedule's reasons are stated only for those that no test found loud."""
     candidates = ~findings.refused["untested"] if quiet is None else quiet
     reasons = vetoes.refused | {"held": candidates & findings.held}
     reasons["quiet_period"] = candidates & findings.refused["quiet_period"] & ~findings.held
+    reasons["unneeded"] = candidates & usable & ~needs_none
     reasons["unheard"] = candidates & ~np.any([needs_none, *reasons.values()], axis=0)
     return {reason: np.flatnonzero(channels).tolist() for reason, channels in reasons.items() if channels.any()}

@@ -5,12 +5,22 @@ from typing import NamedTuple, Protocol
 
 from sdr_sense.engine.capture import Steps
 from sdr_sense.engine.controller import Outcome
-from sdr_sense.frontends.listening import Period
+from sdr_sense.frontends.listening import Measurement, Period
 from sdr_sense.jit import Bools, Floats
 from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Notes
 from sdr_sense.policies.policy import Groups
 from sdr_sense.stream.messages import Decision
+
+
+class Rules(NamedTuple):
+    """What a schedule must keep to."""
+
+    min_hold_s: float
+    needs_tests: bool
+    """Whether only a channel's latest test can free it, whatever has been heard since."""
+    has_beacons: Bools
+    """The channels on which the band's plan expects short bursts at long intervals."""
 
 
 class Findings(NamedTuple):
@@ -26,14 +36,21 @@ class Findings(NamedTuple):
 
 
 class Schedule(Protocol):
-    """In each interval: ``wait_for_tests``, ``make_room`` for each round of tests, ``findings``, ``listen_on``.
+    """In each interval: ``wait_for_tests``, ``make_room`` and ``measure`` for each round, ``findings``, ``listen_on``.
 
-    Each of those may raise RadioFault, except ``findings``.
+    Each of those may raise RadioFault, except ``measure`` and ``findings``.
     """
 
     @property
     def rates_hz(self) -> Floats:
         """How often a user arrives on each channel."""
+
+    @property
+    def delay_s(self) -> float:
+        """The mean time until a strong user who arrives on a granted channel ends that grant."""
+
+    def attend(self, channels: Bools) -> None:
+        """Between two intervals: only these channels are wanted from now on."""
 
     def start(self) -> None:
         """The radio's clock has started."""
@@ -43,6 +60,9 @@ class Schedule(Protocol):
 
     def make_room(self, groups: Groups, so_far: Period) -> Generator[int, None, Period | None]:
         """Keep listening while the samples for some tests come in. Returns their period if they are not to be made."""
+
+    def measure(self, groups: Groups, so_far: Period) -> Measurement:
+        """Make the tests."""
 
     def catch_up(self, time_s: float) -> Steps:
         """Hear all that came before the decision."""

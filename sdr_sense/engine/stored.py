@@ -13,7 +13,7 @@ def stored_tests(front: FrontEnd, wished: Callable[[], Groups]) -> Groups:
     session, spans = front.radio.session, front.radio.spans_left() or []
     assert session is not None
     if session.version > 1:
-        groups = (spans[0].tests or []) if spans and not spans[0].after_decision else []
+        groups = next((span.tests or [] for span in spans if not span.after_decision), [])
     elif spans and spans[0].seq in session.faults:  # spans are missing, and the decision is void in any case
         groups = wished()
     else:
@@ -22,13 +22,15 @@ def stored_tests(front: FrontEnd, wished: Callable[[], Groups]) -> Groups:
 
 
 def stored_follow_up(front: FrontEnd) -> Groups:
-    """The next tests that the run made after this interval's decision."""
+    """The next tests or glances that the run made outside its policy's plan."""
     spans = front.radio.spans_left()
-    return _checked(spans[0].tests or [], front) if spans and spans[0].after_decision else []
+    if not (spans and spans[0].after_decision):
+        return []
+    return _checked(spans[0].tests or [], front, may_be_windows=front.beat is not None)
 
 
-def _checked(groups: Groups, front: FrontEnd) -> Groups:
-    largest = front.plan.channels if front.slot_mates is None else 1
+def _checked(groups: Groups, front: FrontEnd, may_be_windows: bool = False) -> Groups:
+    largest = front.plan.channels if front.slot_mates is None or may_be_windows else 1
     for group in groups:
         if not 0 < len(set(group)) == len(group) <= largest or max(group) >= front.plan.channels:
             raise InputError(f"the recording's metadata is damaged: it has a test of the channels {group[:20]}")

@@ -16,8 +16,8 @@ from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.grants import Grants
 from sdr_sense.engine.outbox import Outbox
-from sdr_sense.engine.schedule import Findings
-from sdr_sense.frontends.listening import Period
+from sdr_sense.engine.schedule import Findings, Rules
+from sdr_sense.frontends.listening import Measurement, Period
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Bools, Floats
 from sdr_sense.model.activity import Activity
@@ -35,27 +35,23 @@ _log = logging.getLogger(__name__)
 
 
 class Watching:
-    """For a front end with one window, on a radio that delivers it without gaps.
+    """For a front end that stays on one window, on a radio that delivers it without gaps."""
 
-    ``needs_tests`` says that only a channel's latest test can free it, whatever the watch has heard since.
-    """
-
-    def __init__(
-        self, front: Windowed, claims: Claims, grants: Grants, outbox: Outbox, min_hold_s: float, needs_tests: bool
-    ) -> None:
+    def __init__(self, front: Windowed, claims: Claims, grants: Grants, outbox: Outbox, rules: Rules) -> None:
         radio, channels = front.radio, front.plan.channels
         self._front, self._radio, self._claims, self._grants = front, radio, claims, grants
         self._rate_hz, self._interval_s = radio.sample_rate_hz, radio.clock.interval_s
-        snr, clip_level = front.min_snr / front.noise, radio.traits.clip_level
-        self._watch = Watch(self._rate_hz, front.parts[0], snr, self._interval_s, clip_level, front.follows_dips)
+        self._watch = self._new_watch()
+        self._wanted_home = front.home
+        snr = (front.min_snr / front.noise)[front.windows[front.home].channels]
         is_too_deaf = bool(np.any(self._watch.weakest_snr > snr))
         if is_too_deaf:
             _log.warning(
                 f"The watch hears only users {10 * math.log10(self._watch.weakest_snr.max()):.1f} dB over the noise. "
                 "Weaker ones are heard by the tests alone; if they pause, --no-watch protects them better."
             )
-        self._needs_tests = needs_tests or is_too_deaf
-        self._holds = Holds(channels, Listening.unbroken(self._watch.look_s), min_hold_s)
+        self._needs_tests = rules.needs_tests or is_too_deaf
+        self._holds = Holds(channels, Listening.unbroken(self._watch.look_s), rules.min_hold_s)
         self._capture = Capture(front, self._watch, self._holds, claims, grants, outbox)
         self._unproven = np.ones(channels, np.bool_)
         """The channels that must pass a test before the watch can speak for them."""
@@ -77,14 +73,26 @@ class Watching:
         """The user of a held channel is expected back within its hold."""
         return self._arrivals.rates_hz + self._held / np.maximum(self._holds.pause_s, self._watch.tick_s)
 
+    @property
+    def delay_s(self) -> float:
+        return self._watch.segment_s
+
+    def attend(self, channels: Bools) -> None:
+        windows = self._front.windows
+        self._wanted_home = next(index for index, window in enumerate(windows) if channels[window.channels].any())
+
     def start(self) -> None:
-        self._capture.start()
+        self._capture.lapses.start()
 
     def close(self) -> None:
-        self._capture.close()
+        self._capture.lapses.close()
 
     def lapse(self) -> None:
-        self._capture.lapse()
+        self._capture.lapses.lapse()
+
+    def measure(self, groups: Groups, so_far: Period) -> Measurement:
+        self._radio.expect(groups)
+        return self._front.measure(groups, so_far)
 
     def catch_up(self, time_s: float) -> Steps:
         return self._capture.until(time_s)
@@ -92,7 +100,9 @@ class Watching:
     def wait_for_tests(self, seq: int) -> Generator[int, None, float]:
         """A test waits while it could grant nothing: in a lapse, under bursts on every channel, or under the MAC."""
         start_s = time_s = seq * self._interval_s
-        self._watch.set_floor(self._front.part_floors(0))
+        if self._front.isolated_tests:
+            time_s = max(time_s, self._go_home())
+        self._watch.set_floor(self._front.part_floors(self._front.home))
         latest = _LATEST_TEST - 1 / self._front.slots if self._front.slot_mates else 0.0
         latest_s = start_s + max(0.0, latest) * self._interval_s
         last_chance_s = start_s + _LATEST_TEST * self._interval_s
@@ -138,7 +148,7 @@ class Watching:
             self._end_quiet_period()
         examined, arrivals = self._capture.examined, self._holds.arrivals
         claimed = self._claims.within(round(decision.sensed_s * self._rate_hz), examined)
-        heard_s = np.where(self._held | claimed, 0.0, self._interval_s)
+        heard_s = np.where(self._held | claimed | self._unproven, 0.0, self._interval_s)
         self._arrivals.add((arrivals - self._arrivals_seen).astype(np.float64), heard_s)
         self._arrivals_seen = arrivals
         self._claims.forget_before(round(decision.start_s * self._rate_hz))
@@ -152,8 +162,24 @@ class Watching:
 
     @property
     def _may_leave_out(self) -> bool:
-        is_floor_sound = not any(self._front.objections)  # only a test carries that veto
+        is_floor_sound = self._front.objections[self._front.home] is None  # only a test carries that veto
         return is_floor_sound and not self._needs_tests and self._untested < _MOST_UNTESTED
+
+    def _new_watch(self) -> Watch:
+        front, clip_level = self._front, self._radio.traits.clip_level
+        parts, window = front.parts[front.home], front.windows[front.home].channels
+        snr = front.min_snr / front.noise
+        return Watch(self._rate_hz, parts, snr, self._interval_s, clip_level, front.follows_dips, window)
+
+    def _go_home(self) -> float:
+        """Tune to the window that is wanted. Returns the time from which samples count."""
+        front = self._front
+        front.visit(front.windows[self._wanted_home])
+        if front.home != self._wanted_home:
+            front.home, self._unproven[:], self._untested = self._wanted_home, True, _MOST_UNTESTED
+            self._watch = self._new_watch()
+            self._capture.move(self._watch)
+        return self._capture.examined_s
 
     def _end_quiet_period(self) -> None:
         """It goes on where it has found a user under a claim, for as long as that user keeps coming back."""

@@ -5,22 +5,27 @@ a channel's offset brings that channel to the IF.
 """
 
 import math
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.special import gammaincinv
 
+from sdr_sense.detectors.observations import QUIET, UNTESTED
 from sdr_sense.detectors.passband import common_gain, fit_flat
+from sdr_sense.detectors.patrol import Glances
 from sdr_sense.detectors.tracker import FloorTracker, quiet_levels, scatter_of
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.dsp.tones import ToneSynth
 from sdr_sense.errors import InputError, RadioFault, RunError
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief, FrontEnd
 from sdr_sense.frontends.display import ChannelDisplay
-from sdr_sense.frontends.listening import Listener, look
+from sdr_sense.frontends.glancing import PATROLLED_SLOTS, choose_glance, folded_glances
+from sdr_sense.frontends.listening import Listener, look, trouble_of
+from sdr_sense.frontends.tone_timing import burst_costs, tone_delay_s
 from sdr_sense.frontends.tuning import tune
 from sdr_sense.jit import Floats, Ints, Samples
+from sdr_sense.model.costs import Beat
 from sdr_sense.model.survey import Evidence, Survey
 from sdr_sense.policies.plan import pack
 from sdr_sense.policies.policy import Groups
@@ -34,7 +39,10 @@ _MIN_OUTPUTS = 8
 _SURVEY_LOOKS = 4
 _SURVEY_OUTPUTS, _MOST_SURVEY_OUTPUTS = 512, 8192  # a level is then known to 2% and to 0.6%
 _GAIN_LOOKS = 256
-_LONGEST_DELAY_S = 0.08
+_LONGEST_BURST_S = 0.01  # of tests: a stall of the host spoils all of them, and nothing else is heard meanwhile
+_BURST_SLOTS = 128  # the most to choose from where a test costs little besides its samples
+_KEPT_WAVEFORMS = 256
+_USUAL_OWN_NOISE = 0.1  # of one channel's. It is measured only after the patrol has been planned.
 _DEAF = 0.25  # of the folded noise
 _FAINTEST = 0.1  # of the receiver's own noise: a tone that adds less cannot be measured
 _LOSSES = {"overflow", "underflow"}
@@ -86,8 +94,11 @@ class Analog(FrontEnd):
         groups = np.array_split(np.arange(1, plan.channels + 1), -(-plan.channels // self.max_group))
         changes = [partial(self._send, group) for group in groups]
         radio.choose_gain(brief.receiver.gain_db, changes)
-        radio.allow_for_tone_delay(partial(self._tone_delay_s, groups[0]))
+        radio.allow_for_tone_delay(partial(tone_delay_s, radio, self._fold_of(64), self._send, groups[0]))
         self.costs = radio.costs(changes[:9])
+        if radio.traits.times_tones:
+            waveform = self._synth.waveform(groups[0], self._amplitudes)
+            self.costs = burst_costs(radio, self._fold_of(_MIN_OUTPUTS), waveform) or self.costs
 
         def outputs_in(dwell_s: float) -> int:
             outputs = int(min(dwell_s * rate_hz, MAX_DWELL_SAMPLES) / step) - self._span
@@ -97,7 +108,11 @@ class Analog(FrontEnd):
             fold = self._fold_of(outputs_in(dwell_s))
             return fold.lead + fold.stride == size
 
-        self.slots = self._choose_slots(outputs_in, takes_blocks_of)
+        has_bursts = self.costs.change_s is not None and self.costs.overhead_s > 0
+        most = _BURST_SLOTS if has_bursts else PATROLLED_SLOTS[brief.patrol]
+        self.slots = self._choose_slots(outputs_in, takes_blocks_of, most=most)
+        self.round_slots = has_bursts * self.costs.overhead_s * self.slots / brief.interval_s
+        self._burst_tests = max(1, int(_LONGEST_BURST_S * self.slots / brief.interval_s)) if has_bursts else 1
         outputs = outputs_in(self._dwell_s(self.slots))
         self._filter = self._fold_of(outputs)
         self._survey_filter = self._fold_of(min(max(outputs, _SURVEY_OUTPUTS), _MOST_SURVEY_OUTPUTS))
@@ -112,6 +127,72 @@ class Analog(FrontEnd):
         )
         self._looked_quiet = np.zeros(plan.channels, np.bool_)
         self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)
+        self._waveform_of = lru_cache(_KEPT_WAVEFORMS)(self._synthesise)
+        if brief.patrol:
+            self._prepare_patrol()
+
+    def _prepare_patrol(self) -> None:
+        """A glance may have more tones than a test, each of them weaker. That makes the receiver's own noise count."""
+        costs, rate_hz, effective = self.costs, self.radio.sample_rate_hz, self.effective
+        own_noise = effective.receiver_noise if effective else _USUAL_OWN_NOISE
+
+        def beat_for(size: int, outputs: int) -> Beat:
+            dwell_s = (self._filter.lead + outputs * self._filter.step) / rate_hz
+            glances = -(-(self.plan.channels - len(self.excluded)) // size)
+            if costs.change_s is None:
+                return Beat(costs.overhead_s + costs.stretch * dwell_s, glances, size)
+            return Beat(round(costs.change_s * rate_hz) / rate_hz + dwell_s, glances, size, costs.overhead_s)
+
+        def step_for(size: int) -> float:
+            return float(self.min_snr / (size * np.median(self.noise) + own_noise / self._power_of(size)))
+
+        most = self._brief.sensing.max_group or (effective.max_group if effective else None)
+        self.beat, outputs = choose_glance(beat_for, step_for, most, self._filter.outputs)
+        self._glance_filter = self._fold_of(outputs)
+        self._glance_mixers = self._glance_filter.prepare(_ONLY, np.ones(1))
+        self._glance_samples = self._glance_filter.independent_samples
+
+    def _power_of(self, tones: int) -> float:
+        """Of each of so many, over that in a test. Their peak must stay within the transmitter's range."""
+        return min(1.0, _PEAK / (tones * self.full_amplitude)) ** 2 if tones > self.max_group else 1.0
+
+    def _synthesise(self, group: tuple[int, ...]) -> Samples:
+        waveform = self._synth.waveform(np.array(group) + 1, self._amplitudes * math.sqrt(self._power_of(len(group))))
+        waveform.flags.writeable = False  # it is kept and played again
+        return waveform
+
+    def batches(self, groups: Groups) -> list[list[int]]:
+        bursts = -(-len(groups) // self._burst_tests)
+        return [places.tolist() for places in np.array_split(np.arange(len(groups)), bursts)]
+
+    def glance(self, stops: Groups, from_s: float) -> Glances:
+        radio, fold, change_s = self.radio, self._glance_filter, self.costs.change_s
+        count, rate_hz, members = fold.lead + fold.stride, radio.sample_rate_hz, pack(stops)
+        waveforms = [self._waveform_of(tuple(group)) for group in stops]
+        if change_s is None:
+            radio.transmit(waveforms[0])
+            block = radio.receive(count, from_s)
+        else:
+            block = radio.receive_each(waveforms, count, change_s, from_s)
+        rows = block.samples.reshape(-1, count)
+        troubles = np.array([trouble_of(radio, row, block.flags) for row in rows])
+        if self._objection is not None:
+            troubles[troubles == QUIET] = UNTESTED
+        assert self._gain.floor is not None
+        powers = np.array([self._power_of(len(group)) for group in stops])
+        energies = np.array([fold.apply(row, self._glance_mixers)[0] for row in rows]) / powers
+        noises = np.append(self.noise, 0.0)[members].sum(axis=1) + self.receiver_noise / powers
+        levels = energies / (self._unit * self._gain.floor[0] * noises)
+        ends_s = block.start_s + (count + (count + round((change_s or 0) * rate_hz)) * np.arange(len(stops))) / rate_hz
+        return folded_glances(
+            members, levels, self.min_snr / noises, ends_s, troubles, fold, self._glance_samples, rate_hz
+        )
+
+    def show(self, levels: Mapping[int, float]) -> None:
+        """The tests show only the quiet channels, unless they take a loud one alone."""
+        for channel, level in levels.items():
+            if level > 1 and self._display is not None:
+                self._display.add([channel], level)
 
     def _fold_of(self, outputs: int) -> Fold:
         offsets_hz = np.array([self.offset_hz])
@@ -165,6 +246,7 @@ class Analog(FrontEnd):
             self._unit, self._amplitudes[1:-1] = self.effective.unit, self.effective.amplitudes
             ratios = levels[1:-2] / (self.effective.heard + self.effective.calibration.receiver_noise)
             self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), calibrated=np.ones(1))
+        self._waveform_of.cache_clear()
         self._send(np.arange(min(2, self.plan.channels)))  # compile now
 
     def start_display(self) -> ChannelDisplay:
@@ -188,9 +270,7 @@ class Analog(FrontEnd):
         energies = np.full(len(groups), np.nan)
         # Drift is judged from groups that looked quiet last time. Choosing by this test's own energy would bias it.
         trusted = [bool(self._looked_quiet[group].all()) for group in groups]
-        for k, group in enumerate(groups):
-            self.send(group)
-            samples = listener.take(fold.lead + fold.stride)
+        for k, (group, samples) in enumerate(zip(groups, self._samples_for(groups, listener), strict=True)):
             if samples is None:
                 continue
             energy = narrow_energy(fold, samples) / self._unit
@@ -214,23 +294,14 @@ class Analog(FrontEnd):
             listener.notes.add("noise_jump")
         return energies
 
-    def _tone_delay_s(self, group: Ints) -> float:
-        """Switch the tones on and off, and see for how long the mixer's output lags behind. Adds half as margin."""
-        fold, rate_hz = self._fold_of(64), self.radio.sample_rate_hz
-        bins = max(16, int(min(_LONGEST_DELAY_S * rate_hz, 1 << 19)) // fold.stride)
-        traces = []
-        for tones in (group, group[:0], group):
-            self._send(tones)
-            block = look(self.radio, fold.lead + bins * fold.stride, 0.0)
-            if not block.flags:
-                traces.append(fold.energies(block.samples, pack([[0]] * bins), np.ones(1)))
-        if len(traces) < 3:
-            return 0.0
-        off, on = traces[1], traces[2]
-        low, high = float(np.median(off[bins // 2 :])), float(np.quantile(on[bins // 2 :], 0.1))
-        middle = math.sqrt(low * high)
-        lag = max(np.argmax(off < middle), np.argmax(on > middle)) if high > 2 * low else 0
-        return float(1.5 * lag * fold.stride / rate_hz)
+    def _samples_for(self, groups: Groups, listener: Listener) -> Iterator[Samples | None]:
+        count, change_s = self._filter.lead + self._filter.stride, self.costs.change_s
+        for batch in self.batches(groups):
+            if change_s:
+                yield from listener.take_each([self._waveform_of(tuple(groups[k])) for k in batch], count, change_s)
+            else:
+                self.send(groups[batch[0]])
+                yield listener.take(count)
 
     def send(self, group: list[int]) -> None:
         """Play the tones of a group."""

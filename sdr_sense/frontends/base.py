@@ -3,7 +3,7 @@
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,20 +11,22 @@ import numpy as np
 from sdr_sense.calibration.effective import Effective
 from sdr_sense.detectors.elsewhere import places_hz
 from sdr_sense.detectors.floor import REFIT_INTERVALS, FloorRules
+from sdr_sense.detectors.patrol import Glances
 from sdr_sense.dsp.fold import SPAN
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.frontends.display import Display
 from sdr_sense.frontends.listening import Listener, Measurement, Period
 from sdr_sense.frontends.scout import Scout
-from sdr_sense.jit import Floats
+from sdr_sense.jit import Bools, Floats
 from sdr_sense.model.channels import ChannelPlan, Window
-from sdr_sense.model.costs import Costs
+from sdr_sense.model.costs import Beat, Costs
 from sdr_sense.model.parts import slice_counts
 from sdr_sense.model.problem import Problem
 from sdr_sense.model.survey import Evidence, Sighting, Survey
 from sdr_sense.model.terms import must_listen
 from sdr_sense.model.wall import within_snr_wall
 from sdr_sense.policies.adaptive import MISS_SHARE
+from sdr_sense.policies.leaks import TOLERATED
 from sdr_sense.policies.optimal import count_groups
 from sdr_sense.policies.plan import Planner
 from sdr_sense.policies.policy import Groups
@@ -40,6 +42,7 @@ _DEFAULT_DWELL_S = 250e-6  # a lightly loaded LTE cell falls silent for about 20
 _MIN_INTERVAL_SYMBOLS = 16
 _FEWEST_SLOTS_WITH_FEATURES = 4  # their checks take up to half of an interval
 _NOISE_MOVED_DB = 1.5
+_SLIVER = 0.01  # of a channel: an image that only touches it does not count
 _UNCHECKED_RISK, _CHECKED_RISK = 2e-3, 2e-4  # without and with a calibration or a look elsewhere
 _ADVICE = (
     "A noise-only calibration (sdr-sense calibrate) would settle it. With digital or filterbank, so would "
@@ -60,6 +63,8 @@ class Brief:
     exclude: tuple[int, ...] = ()
     watch: bool = False
     """Whether to watch every sample, if that can be done."""
+    patrol: bool = False
+    """Whether to patrol, if there is no watch."""
     features: tuple[str, ...] = ()
     """The feature detectors. With any, a channel that is wider than the radio may be heard in part."""
     effective: Effective | None = None
@@ -88,6 +93,8 @@ class FrontEnd(ABC):
     """What each further call of ``measure`` in an interval costs, in slots."""
     unwatched: str | None = "the analog front end hears one channel at a time"
     """Why every sample is not watched, or None if it is."""
+    beat: Beat | None = None
+    """The pace of its patrol, if it has one."""
     look_samples = 0
     """The samples in one look of its survey, if it samples the band itself."""
     isolated_tests = False
@@ -158,6 +165,14 @@ class FrontEnd(ABC):
         """For the display: the noise of each window's parts, or None while it is not known."""
 
     @abstractmethod
+    def glance(self, stops: Groups, from_s: float) -> Glances:
+        """Listen briefly to each group or window in turn. Only with ``beat.call_s`` may there be several."""
+
+    @abstractmethod
+    def batches(self, groups: Groups) -> list[list[int]]:
+        """The places of the tests that are best made together, if a patrol is waiting for each result."""
+
+    @abstractmethod
     def _energies(self, groups: Groups, listener: Listener) -> Floats: ...
 
     @abstractmethod
@@ -192,6 +207,30 @@ class FrontEnd(ABC):
             return listener.result(self._energies(groups, listener))
         except RadioFault as fault:
             return listener.result(np.full(len(groups), np.nan), fault)
+
+    def show(self, levels: Mapping[int, float]) -> None:
+        """For the display, what a patrol has heard of some channels, over their noise."""
+        return
+
+    def covered_by_each(self) -> list[list[int]]:
+        """For each channel, the others that a transmitter there is heard in: neighbours, images and known leaks."""
+        plan = self.plan
+        covered = [set(neighbours) for neighbours in plan.neighbours]
+        for window in self.windows or [Window(plan.center_hz, list(range(plan.channels)))]:
+            among, center_hz = np.array(window.channels), window.center_hz
+            for channel in window.channels:
+                low_hz, high_hz = 2 * center_hz - plan.highs_hz[channel], 2 * center_hz - plan.lows_hz[channel]
+                shared_hz = np.minimum(plan.highs_hz[among], high_hz) - np.maximum(plan.lows_hz[among], low_hz)
+                covered[channel].update(among[shared_hz > _SLIVER * plan.narrowest_hz].tolist())
+        for leak in self.effective.leaks if self.effective else ():
+            covered[leak.channel].add(leak.tone)
+        return [sorted(others - {channel}) for channel, others in enumerate(covered)]
+
+    def spoiled_by(self, levels: Floats, is_loud: Bools) -> list[int]:
+        """The tones into which loud channels are known to leak enough to make a group look loud."""
+        strengths = np.where(is_loud, (levels - 1) * self.noise / self.min_snr, 0.0)
+        leaks = self.effective.leaks if self.effective else ()
+        return [leak.tone for leak in leaks if leak.gain * strengths[leak.channel] > TOLERATED]
 
     def finish(self) -> None:
         """Do the work that can wait until the decision is out."""

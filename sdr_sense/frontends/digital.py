@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sdr_sense.detectors.observations import UNTESTED
+from sdr_sense.detectors.patrol import Glances
 from sdr_sense.dsp.dc import DcBlocker
 from sdr_sense.dsp.filterbank import BINS_PER_CHANNEL, Welch
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief
-from sdr_sense.frontends.listening import Listener, Period
+from sdr_sense.frontends.glancing import PATROLLED_SLOTS, choose_glance, folded_glances
+from sdr_sense.frontends.listening import Listener, Period, trouble_of
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Floats
+from sdr_sense.model.costs import Beat
 from sdr_sense.policies.plan import pack
 from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.base import Radio
@@ -27,7 +31,8 @@ class Digital(Windowed):
         self._width_hz = brief.plan.channel_width_hz
         super().__init__(radio, brief, may_hop=False)
         self._offsets = self.parts[0].offsets_hz
-        self.slots = self._choose_slots(self._outputs_in, self._takes_blocks_of)
+        is_patrolled = brief.patrol and self.unwatched is not None
+        self.slots = self._choose_slots(self._outputs_in, self._takes_blocks_of, most=PATROLLED_SLOTS[is_patrolled])
         dwell_s = self._dwell_s(self.slots)
         self._fold = self._fold_for(dwell_s)
         self._track_floors(self._welch_for(self._fold))
@@ -40,6 +45,47 @@ class Digital(Windowed):
         batch_samples = MAX_DWELL_SAMPLES if has_dc else _BATCH_SAMPLES
         self._batch = max(1, batch_samples // max(self._fold.stride, 2 * self._fold.lead))
         self._fold.energies(np.zeros(self._fold.lead, np.complex64), pack([]), np.ones(1))  # compile now
+        if is_patrolled:
+            self._prepare_patrol()
+
+    def _prepare_patrol(self) -> None:
+        """Glances follow each other without a pause, since each can begin with the samples of the one before."""
+        rate_hz, costs = self.radio.sample_rate_hz, self.costs
+
+        def beat_for(size: int, outputs: int) -> Beat:
+            glance_s = costs.stretch * outputs * self._fold.step / rate_hz
+            return Beat(glance_s, -(-(self.plan.channels - len(self.excluded)) // size), size, costs.overhead_s)
+
+        def step_for(size: int) -> float:
+            return float(self.min_snr / (size * np.median(self.noise)))
+
+        most = self._brief.sensing.max_group
+        self.beat, outputs = choose_glance(beat_for, step_for, most, self._fold.outputs)
+        self._glance_fold = Fold(rate_hz, self._width_hz, self._offsets, outputs, self._span)
+        self._glance_samples = self._glance_fold.independent_samples
+
+    def batches(self, groups: Groups) -> list[list[int]]:
+        places = list(range(len(groups)))
+        return [[place] for place in places] if self.radio.traits.unbroken else [places]
+
+    def glance(self, stops: Groups, from_s: float) -> Glances:
+        radio, fold, members, floor = self.radio, self._glance_fold, pack(stops), self._floors[0].parts
+        rate_hz, count = radio.sample_rate_hz, fold.lead + len(stops) * fold.stride
+        self.visit(self.windows[0])
+        lead_s = fold.lead / rate_hz if radio.traits.unbroken else -radio.dead_time_s(count)
+        block = radio.receive(count, max(0.0, from_s - lead_s))
+        pieces = (block.samples[k * fold.stride :][: fold.lead + fold.stride] for k in range(len(stops)))
+        troubles = np.array([trouble_of(radio, piece, block.flags) for piece in pieces])
+        energies = np.ones(len(stops))
+        if floor is None or self._objections[0] is not None:
+            troubles[:] = UNTESTED
+        else:
+            samples = self._dc.clean(block.samples) if self._dc_in_band else block.samples
+            energies = fold.energies(samples, members, np.sqrt(self.noise / floor)) / (self._dip or 1.0)
+        noises = np.append(self.noise, 0.0)[members].sum(axis=1)
+        ends_s = block.start_s + (fold.lead + fold.stride * np.arange(1, len(stops) + 1)) / rate_hz
+        levels, steps = energies / noises, self.min_snr / noises
+        return folded_glances(members, levels, steps, ends_s, troubles, fold, self._glance_samples, rate_hz)
 
     def _outputs_in(self, dwell_s: float) -> int:
         rate_hz, width_hz = self.radio.sample_rate_hz, self._width_hz

@@ -80,13 +80,13 @@ class WindowDisplay:
         np.maximum(self._peaks[index], spectrum, out=self._peaks[index])
         self._counts[index] += 1
 
-    def follow(self, samples: Samples | None, has_new_burst: bool) -> None:
+    def follow(self, index: int, samples: Samples | None, has_new_burst: bool) -> None:
         """Take what the watch has just examined, or None for a gap. Bursts add only to the peaks."""
         if samples is None:
             self._bursts.forget()
             return
         for spectrum in self._bursts.spectra(samples, has_new_burst):
-            np.fmax(self._peaks[0], spectrum, out=self._peaks[0])
+            np.fmax(self._peaks[index], spectrum, out=self._peaks[index])
 
     def take(self, floors: Sequence[Floats | None]) -> list[Trace]:
         self._bursts.renew_budget()

@@ -5,11 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sdr_sense.detectors.observations import QUIET, UNTESTED
+from sdr_sense.detectors.patrol import Glances
 from sdr_sense.dsp.filterbank import BINS_PER_CHANNEL, Welch, band_means
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief
-from sdr_sense.frontends.listening import Listener, Period
+from sdr_sense.frontends.glancing import LEAST_SHARE, outputs_for, with_dropouts
+from sdr_sense.frontends.listening import Listener, Period, trouble_of
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Floats
+from sdr_sense.model.costs import Beat
 from sdr_sense.policies.direct import WindowPlanner
 from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.base import Radio
@@ -40,9 +44,9 @@ class Filterbank(Windowed):
             return welch_for(dwell_s).samples == size
 
         # One window takes a single slot, so a longer one costs little.
-        most = max(32, 4 * len(self.windows)) if self.isolated_tests else 16
+        most = max(32, 4 * len(self.windows)) if self.hops else 16
         self.slots = self._choose_slots(samples_in, takes_blocks_of, WindowPlanner(self.slot_mates), most)
-        if self.slots // 2 < len(self.windows):
+        if self.slots // 2 < len(self.windows) and self.hops and brief.sensing.need is None:
             needed_s = 2.4 * len(self.windows) * (self.costs.overhead_s + self.costs.stretch * max(shortest_s, 5e-4))
             _log.warning(
                 f"An interval has time for at most {self.slots // 2} of {len(self.windows)} windows, so the least "
@@ -54,13 +58,67 @@ class Filterbank(Windowed):
         self._window_of = np.empty(self.plan.channels, np.int64)
         for index, window in enumerate(self.windows):
             self._window_of[window.channels] = index
+        self._dips = np.ones(len(self.windows))
+        """Each window's, at its latest test."""
+        self._shown: set[int] = set()
+        """The windows whose spectrum the display has had in this interval."""
+        if brief.patrol and self.unwatched is not None:
+            self._prepare_patrol(shortest_s)
+
+    def _prepare_patrol(self, shortest_s: float) -> None:
+        rate_hz, costs, width_hz = self.radio.sample_rate_hz, self.costs, self.resolution_hz
+        telling_s = outputs_for(self.min_snr / float(np.median(self.noise))) / width_hz
+        dwell_s = max(shortest_s, telling_s, LEAST_SHARE * costs.overhead_s / costs.stretch)
+        samples = min(max(int(dwell_s * rate_hz), 2 * self._welch.size), self._welch.samples)
+        welch = self._glance_welch = Welch(rate_hz, width_hz, samples)
+        self._glance_samples = welch.independent_samples(width_hz)
+        self.beat = Beat(costs.overhead_s + costs.stretch * welch.samples / rate_hz, len(self.windows))
+
+    def batches(self, groups: Groups) -> list[list[int]]:
+        windows = self._window_of[[channel for (channel,) in groups]]
+        return [np.flatnonzero(windows == index).tolist() for index in np.unique(windows)]
+
+    def glance(self, stops: Groups, from_s: float) -> Glances:
+        radio, welch, index = self.radio, self._glance_welch, int(self._window_of[stops[0][0]])
+        channels, floor = np.array(self.windows[index].channels), self._floors[index].parts
+        self.visit(self.windows[index])
+        block = radio.receive(welch.samples, from_s + radio.dead_time_s(welch.samples))
+        trouble, levels = trouble_of(radio, block.samples, block.flags), np.ones(len(channels))
+        if floor is None or self._objections[index] is not None:
+            trouble = UNTESTED
+        elif trouble == QUIET:
+            spectrum = welch.spectrum(block.samples)
+            dip = min(self._dips[index], self._caps[index])
+            levels = self.parts[index].highest(band_means(spectrum, *self._edges[index]) / (floor * dip))
+            if self.display is not None and index not in self._shown:
+                self.display.add(index, spectrum)
+                self._shown.add(index)
+        dwell_s, is_wanted = welch.samples / radio.sample_rate_hz, np.isin(channels, self.excluded, invert=True)
+        channels, levels = channels[is_wanted], levels[is_wanted]
+        starts_s = np.full(len(channels), block.start_s)
+        troubles = with_dropouts(np.full(len(channels), trouble), levels, self._glance_samples)
+        steps = self.min_snr / self.noise[channels]
+        return Glances(
+            channels.reshape(-1, 1),
+            levels,
+            steps,
+            starts_s,
+            starts_s + dwell_s,
+            troubles,
+            self._glance_samples,
+            dwell_s,
+        )
+
+    def finish(self) -> None:
+        self._shown.clear()
+        super().finish()
 
     def _dwell_s(self, slots: int) -> float:
         """A fast radio's hops are kept to what its driver can queue, so that a slow host loses nothing within one."""
         radio, dwell_s = self.radio, super()._dwell_s(slots)
         is_fast = radio.traits.direct_conversion and radio.sample_rate_hz >= _FAST_RATE_HZ
         is_dictated = self._brief.sensing.min_dwell_s is not None or (radio.session and radio.session.version == 1)
-        if self.isolated_tests and is_fast and not is_dictated:
+        if self.hops and is_fast and not is_dictated:
             return min(dwell_s, _QUEUED_SAMPLES / radio.sample_rate_hz)
         return dwell_s
 
@@ -85,7 +143,8 @@ class Filterbank(Windowed):
             samples = listener.take(self._welch.samples)
             if samples is not None:
                 spectrum = self._welch.spectrum(samples)
-                dip = self._observe(index, samples, spectrum, listener)
+                dip = self._dips[index] = self._observe(index, samples, spectrum, listener)
+                self._shown.add(index)
                 if floor.parts is not None:
                     over_noise = band_means(spectrum, *self._edges[index]) / (floor.parts * dip)
                     energies[window.channels] = self.parts[index].highest(over_noise)

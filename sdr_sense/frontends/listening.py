@@ -1,12 +1,13 @@
 """Taking samples from a radio: every block is checked, and what was wrong comes back with the result."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from sdr_sense.detectors.floor import SURVEY_BLOCKS
+from sdr_sense.detectors.observations import CLIPPED, DROPOUT, INVALID, QUIET, UNTESTED
 from sdr_sense.dsp.quality import defects
 from sdr_sense.errors import RadioFault
 from sdr_sense.jit import Floats, Samples
@@ -14,6 +15,7 @@ from sdr_sense.model.costs import Costs
 from sdr_sense.radios.base import Block, Radio
 
 _OF_ONE_TEST = {"clipped", "underflow"}
+_TROUBLES = {"clipped": CLIPPED, "invalid": INVALID, "silent": DROPOUT}
 _LOOK_TRIES = 3
 _LOSSES, _LOSS_TRIES = {"overflow", "underflow"}, 12  # a busy host can spoil many of a live radio's blocks in a row
 _EXAMINED_BLOCKS, _EXAMINED_S = 8, 0.01  # each holds a whole frame of most systems, and two of the longest symbols
@@ -45,6 +47,18 @@ class Measurement:
     fault: RadioFault | None = None
 
 
+def joined(parts: Sequence[Measurement], energies: Floats) -> Measurement:
+    """Several measurements in a row as one."""
+    return Measurement(
+        energies,
+        parts[-1].period,
+        frozenset[str]().union(*(part.doubts for part in parts)),
+        frozenset[str]().union(*(part.notes for part in parts)),
+        frozenset[int]().union(*(part.vetoed for part in parts)),
+        parts[-1].fault,
+    )
+
+
 class Listener:
     """Takes the blocks of one measurement, one after another.
 
@@ -67,9 +81,21 @@ class Listener:
         """The next samples of this interval, which may reach back by ``overlap``. None if they are in doubt."""
         radio, (start_s, end_s) = self._radio, self._period
         block = radio.receive(count, max(start_s, end_s - overlap / radio.sample_rate_hz))
-        self._period = Period(start_s, block.start_s + count / radio.sample_rate_hz)
-        radio.wait_until(self._period.end_s)
-        flags = _flaws(radio, block)
+        self._reach(block.start_s + count / radio.sample_rate_hz)
+        return self._if_sound(block)
+
+    def take_each(self, waveforms: Sequence[Samples], count: int, change_s: float) -> list[Samples | None]:
+        """The same for tests with tones of their own, which share one block."""
+        block = self._radio.receive_each(waveforms, count, change_s, self._period.end_s)
+        self._reach(block.start_s + len(waveforms) * (count / self._radio.sample_rate_hz + change_s) - change_s)
+        return [self._if_sound(Block(row, block.start_s, block.flags)) for row in block.samples.reshape(-1, count)]
+
+    def _reach(self, end_s: float) -> None:
+        self._period = Period(self._period.start_s, end_s)
+        self._radio.wait_until(end_s)
+
+    def _if_sound(self, block: Block) -> Samples | None:
+        flags = _flaws(self._radio, block)
         for flag in flags:
             (self.notes if flag in _OF_ONE_TEST and self._isolated else self.doubts).add(flag)
         return None if flags else block.samples
@@ -122,6 +148,14 @@ def examination_blocks(radio: Radio, costs: Costs, budget_s: float, most_s: floa
     looks = (look(radio, count, time_s) for time_s in times_s.tolist())
     rows = [block.samples for block in looks if set(block.flags) <= {"clipped"}]  # what clips is left out as a burst
     return np.array(rows, np.complex64).reshape(len(rows), count)
+
+
+def trouble_of(radio: Radio, samples: Samples, flags: tuple[str, ...]) -> int:
+    """The observation that a glance amounts to if its samples are in doubt, or QUIET. A loss leaves it unheard."""
+    if flags:
+        return UNTESTED
+    found = defects(samples, radio.traits.clip_level)
+    return _TROUBLES[found[0]] if found else QUIET
 
 
 def _flaws(radio: Radio, block: Block) -> tuple[str, ...]:

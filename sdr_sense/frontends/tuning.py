@@ -26,6 +26,7 @@ _WIDE_DC_OFFSET = 0.00137  # of a channel that straddles DC for want of room: of
 _INTO_SKIRTS = 1.3  # such a channel may be this much wider than the analog filter, which weakens noise and signal alike
 _BROADCAST_HZ = 4e6  # a channel this wide gets a window to itself where features are sought
 _PILOT_OFFSET = 0.35  # of the flat width
+_ROOMY_RATE_HZ = 2.5e6  # it costs little to watch so much, and narrow channels then have many spares
 _BRIEF_RATE = 2.0  # times the easy rate: short blocks at this cost less than a second window or a channel under DC
 
 
@@ -43,8 +44,12 @@ def plan_windows(
     may_hop: bool,
     watch: bool = False,
     features: Collection[str] = (),
+    need: int | None = None,
 ) -> list[Window]:
     """Set the rate, and tune to the first of the windows that cover the band."""
+    if need is not None and may_hop and not features and _wants_windows_for(radio, plan, settings):
+        _choose_rate_for(need, radio, plan)
+        return _cover_uneven(radio, plan)
     if features and may_hop and plan.narrowest_hz >= _BROADCAST_HZ and radio.traits.can_tune:
         # Their blocks are long, so the link should carry nothing but the channel.
         least_hz = min(plan.widest_hz / USABLE_SHARE, radio.traits.max_rate_hz)
@@ -94,6 +99,23 @@ def plan_windows(
     if abs(center_hz - plan.center_hz) < plan.span_hz / 2:
         radio.remove_dc(center_hz)
     return [Window(center_hz, list(range(plan.channels)))]
+
+
+def _wants_windows_for(radio: Radio, plan: ChannelPlan, settings: RadioSettings) -> bool:
+    """Whether the windows are ours to choose, and the band is too wide to be streamed with ease."""
+    is_open = radio.traits.can_tune and settings.sample_rate_hz is None and settings.tuned_hz is None
+    return is_open and (plan.span_hz + plan.widest_hz) / USABLE_SHARE > radio.traits.easy_rate_hz
+
+
+def _choose_rate_for(need: int, radio: Radio, plan: ChannelPlan) -> None:
+    """A window should hold the channels that are needed and a spare, to move to when a user comes."""
+    traits, order = radio.traits, np.argsort(plan.centers_hz)
+    count = min(need + 1, plan.channels)
+    spans_hz = plan.highs_hz[order][count - 1 :] - plan.lows_hz[order][: plan.channels - count + 1]
+    flat_hz = max(float(np.median(spans_hz)), plan.widest_hz) + traits.direct_conversion * plan.widest_hz
+    wanted_hz = max(flat_hz / USABLE_SHARE, min(traits.easy_rate_hz, _ROOMY_RATE_HZ))
+    least_hz = plan.widest_hz / USABLE_SHARE
+    radio.choose_rate(max(least_hz, min(wanted_hz, traits.max_rate_hz)), min(least_hz, traits.max_rate_hz), None)
 
 
 def _windows_on_parts(radio: Radio, plan: ChannelPlan, needs_pilot: bool) -> list[Window]:

@@ -34,7 +34,7 @@ class Windowed(FrontEnd):
     def __init__(self, radio: Radio, brief: Brief, may_hop: bool) -> None:
         super().__init__(radio, brief)
         self.windows = brief.windows or plan_windows(
-            radio, brief.plan, brief.receiver, may_hop, brief.watch, brief.features
+            radio, brief.plan, brief.receiver, may_hop, brief.watch, brief.features, brief.sensing.need
         )
         plan, rate_hz = brief.plan, radio.sample_rate_hz
         self.flat_hz = USABLE_SHARE * rate_hz
@@ -48,12 +48,19 @@ class Windowed(FrontEnd):
         if self.partly_heard:
             self.resolution_hz = min(float(parts.widths_hz.min()) for parts in self.parts)
         self.isolated_tests = len(self.windows) > 1
+        largest = max(len(set(window.channels).difference(self.excluded)) for window in self.windows)
+        may_stay = not self.isolated_tests or ((brief.sensing.need or math.inf) <= largest and not brief.features)
+        if not (may_stay or brief.features):
+            radio.expect_hops(plan, self.windows)
         visits = [partial(self.visit, window) for window in self.windows]
         radio.choose_gain(brief.receiver.gain_db, visits)
         self.costs = self._block_costs = radio.costs(visits)
         self.unwatched = "it was not asked for"
+        self.home = 0
+        """The window that the watch listens to, and that the radio comes back to."""
         if brief.watch:
-            self.unwatched = "the band takes several tunings" if self.isolated_tests else radio.keep_streaming()
+            self.unwatched = radio.keep_streaming() if may_stay else "the band takes several tunings"
+        self.hops = self.isolated_tests and self.unwatched is not None
         if self.unwatched is None:
             self.costs = Costs()
         self.display: WindowDisplay | None = None
@@ -185,7 +192,7 @@ class Windowed(FrontEnd):
         except (InputError, RadioFault):  # it cannot go there. If it has failed, the way back will show that.
             return None
         finally:
-            self.visit(self.windows[0])
+            self.visit(self.windows[self.home])
         return None if block.flags else noise_level(block.samples)
 
     def visit(self, window: Window) -> None:

@@ -43,6 +43,8 @@ class Claimed(NamedTuple):
 class Notes:
     sightings: list[Sighting] = field(default_factory=list)
     gaps: list[Gap] = field(default_factory=list)
+    skips: list[Gap] = field(default_factory=list)
+    """Samples that are there, but that the patrol had no time for."""
     lapses: list[Lapse] = field(default_factory=list)
     claims: list[Claimed] = field(default_factory=list)
     first_interval: Index | None = None

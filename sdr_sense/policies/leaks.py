@@ -10,7 +10,7 @@ from sdr_sense.policies.beliefs import Beliefs
 from sdr_sense.policies.evidence import LEVELS
 
 # In units of the weakest signal. A leak up to the first is allowed for as noise; one of the second spoils a test.
-_TOLERATED, _RUINOUS = 0.2, 0.6
+TOLERATED, _RUINOUS = 0.2, 0.6
 
 
 class Leak(NamedTuple):
@@ -28,8 +28,8 @@ class Leaks:
         self._tones = np.array([leak.tone for leak in leaks])
         self._channels = np.array([leak.channel for leak in leaks])
         strengths = np.outer([leak.gain for leak in leaks], 2 ** (np.arange(LEVELS) + 0.5))
-        self._added = np.minimum(strengths, _TOLERATED)
-        self._spoils = np.clip((strengths - _TOLERATED) / (_RUINOUS - _TOLERATED), 0, 1 - 1e-9)
+        self._added = np.minimum(strengths, TOLERATED)
+        self._spoils = np.clip((strengths - TOLERATED) / (_RUINOUS - TOLERATED), 0, 1 - 1e-9)
 
     def expected(self, beliefs: Beliefs) -> tuple[Floats, Floats]:
         """For each tone: the chance that no leak spoils its test, and the mean of the smaller leaks."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Bools, Samples
+from sdr_sense.model.channels import ChannelPlan, Window
 from sdr_sense.model.costs import Costs
 from sdr_sense.model.notes import Notes
 from sdr_sense.radios.clock import Clock
@@ -38,6 +39,8 @@ class Traits:
     can_transmit: bool = True
     transmits_in_bursts: bool = False
     """It transmits only while it receives."""
+    times_tones: bool = False
+    """It has ``receive_each``."""
     has_connector: bool = False
     """An operator can wire a load or a generator to it."""
     direct_conversion: bool = False
@@ -152,6 +155,9 @@ class Radio(ABC):
     def remove_dc(self, center_hz: float) -> None:
         """A channel lies under this tuning, so take the spike there out of the samples."""
 
+    def expect_hops(self, plan: ChannelPlan, windows: Sequence[Window]) -> None:
+        """It will go from one of these to another all the time, and take only short blocks."""
+
     def choose_rate(self, wanted_hz: float, least_hz: float, given_hz: float | None) -> float:
         """Set the rate that was given, or else one near ``wanted_hz`` that is at least ``least_hz`` if it can be."""
         return self.set_sample_rate(given_hz or wanted_hz)
@@ -172,6 +178,13 @@ class Radio(ABC):
     @abstractmethod
     def receive(self, count: int, not_before_s: float) -> Block:
         """Exactly ``count`` samples, captured no earlier than the given time and after every change has settled."""
+
+    def dead_time_s(self, count: int) -> float:
+        """If its time is made up, how much should pass before a block of so many samples for the patrol."""
+        return 0.0
+
+    def give_back(self, tests: int, heard_until_s: float) -> None:
+        """The last so many tests of an unbroken radio's latest block went unused, and never happened."""
 
     def keep_streaming(self) -> str | None:
         """Deliver every sample from the start on, at the present rate and tuning. Or else say why not."""
@@ -228,6 +241,10 @@ class Radio(ABC):
     def transmit(self, waveform: Samples, label: str = "") -> None:
         """Repeat a waveform during every ``receive`` until the next call or ``stop_tx``. I and Q lie within 1."""
         raise InputError("this radio cannot transmit")
+
+    def receive_each(self, waveforms: Sequence[Samples], count: int, change_s: float, not_before_s: float) -> Block:
+        """Play the waveforms in turn. For each, let ``change_s`` pass and take ``count`` samples, which are joined."""
+        raise InputError("this radio cannot time its tones")
 
     def allow_for_tone_delay(self, measure_s: Callable[[], float]) -> None:
         """If new tones can lag, measure by how much, and wait that long from now on."""

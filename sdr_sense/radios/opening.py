@@ -155,9 +155,9 @@ def _open_sim(settings: Settings, should_stop: ShouldStop) -> Source:
     scene = band_scene(plan, settings.sim, settings.sensing.min_snr_db, interval_s, settings.run.seed or 0)
     radio = SimRadio(scene, settings.sim.adc_bits, None if settings.rig == RigSettings() else Rig(plan, settings.rig))
     radio.set_gain(settings.radio.gain_db or 0.0)
-    radio.plan = plan
+    radio.plan, radio.change_s = plan, settings.sim.change_s
     if is_listed:
-        radio.limit_link()
+        radio.limit_link(streams_all=settings.sensing.need is not None)
     if settings.sim.mac != "none":
         radio.add_mac(settings.sim, plan)
     radio.clock = _clock(settings, interval_s, should_stop)

@@ -1,7 +1,8 @@
 """Recording wraps a radio, and keeps what passes through."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import msgspec
@@ -65,16 +66,18 @@ class Recorded:
         self._tests, self._after_decision = groups, after_decision
 
     def receive(self, count: int, not_before_s: float) -> Block:
-        block = self._radio.receive(count, not_before_s)
-        if self._spans_only and not self._ended:
-            state = self._seq, block.start_s, self._tones, block.flags
-            self._spans.append(
-                Span(self._samples, count, self._radio.center_hz, *state, self._tests, self._after_decision)
-            )
-            self._blocks.append(block.samples)
-            self._samples += count
-            self._tests = None
-        return block
+        return self._keep(self._radio.receive(count, not_before_s), self._tones)
+
+    def receive_each(self, waveforms: Sequence[Samples], count: int, change_s: float, not_before_s: float) -> Block:
+        return self._keep(self._radio.receive_each(waveforms, count, change_s, not_before_s), None)
+
+    def give_back(self, tests: int, heard_until_s: float) -> None:
+        self._radio.give_back(tests, heard_until_s)
+        if self._spans and (groups := self._spans[-1].tests):
+            span = self._spans[-1]
+            count = span.count // len(groups) * (len(groups) - tests)
+            self._spans[-1] = replace(span, count=count, tests=groups[:-tests])
+            self._blocks[-1], self._samples = self._blocks[-1][:count], span.first + count
 
     def begin(self, seq: int) -> None:
         self._seq = seq
@@ -100,6 +103,15 @@ class Recorded:
             _log.warning("The disk does not respond, so the end of the recording is lost.")
         if self._spool.error is not None:
             raise self._spool.error
+
+    def _keep(self, block: Block, tones: str | None) -> Block:
+        if self._spans_only and not self._ended:
+            state = self._seq, block.start_s, tones, block.flags, self._tests, self._after_decision
+            self._spans.append(Span(self._samples, len(block.samples), self._radio.center_hz, *state))
+            self._blocks.append(block.samples)
+            self._samples += len(block.samples)
+            self._tests = None
+        return block
 
     def _save_entry(self, seq: int, end_s: float, flags: Collection[str], notes: Notes) -> None:
         captures = [span.as_capture() for span in self._spans]

@@ -85,7 +85,8 @@ class LoopedRadio(RecordingRadio):
         self, recording: Recording, center_hz: float, session: Session | None = None, swap_iq: bool = False
     ) -> None:
         if session is not None:  # these hold for the first pass only; the zeros of a gap are noticed as they are
-            session = msgspec.structs.replace(session, gaps=[], lapses=[], claims=[], resumed=[], late=[], faults=[])
+            once = "gaps", "skips", "lapses", "claims", "resumed", "late", "faults"
+            session = msgspec.structs.replace(session, **{name: [] for name in once})
         super().__init__(recording, center_hz, session, swap_iq)
         self._length_s = self.traits.duration_s
         self.traits = replace(self.traits, duration_s=math.inf)
@@ -170,6 +171,9 @@ class SpanRadio(Radio):
         if "fault" in self.doubts(self._seq):
             raise RadioFault(_FAILED)
         return Block(np.zeros(count, np.complex64), not_before_s, ("short_read",))
+
+    def receive_each(self, waveforms: Sequence[Samples], count: int, change_s: float, not_before_s: float) -> Block:
+        return self.receive(len(waveforms) * count, not_before_s)
 
     def _serves(self, span: Span, count: int) -> bool:
         is_held = count <= span.count and span.first + count <= self._recording.sample_count

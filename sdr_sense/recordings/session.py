@@ -23,7 +23,7 @@ from sdr_sense.recordings.sigmf import METADATA_LIMIT_BYTES
 from sdr_sense.settings.schema import Rate, Slots
 
 SESSION_VERSION = 3
-"""Version 3 adds ``changes_unseen`` and ``lapses``."""
+"""Version 3 adds ``changes_unseen``, ``is_patrolled``, ``lapses`` and ``skips``, and spans that hold several tests."""
 SESSION_KEY = "sdr_sense:session"
 JOURNAL_SUFFIX = ".sigmf-journal"
 
@@ -60,6 +60,7 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     sightings: list[Sighting] = []
     """The later looks beyond the band."""
     gaps: list[Gap] = []
+    skips: list[Gap] = []
     lapses: list[Lapse] = []
     claims: list[Claimed] = []
     resumed: list[tuple[_Count, _Count]] = []
@@ -76,6 +77,8 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
     direct_conversion: bool = False
     changes_unseen: bool = False
     """Whether the run made sure of its radio's settings before it granted a channel that had been busy."""
+    is_patrolled: bool = False
+    """Whether the spans that are marked ``after_decision`` are a patrol's."""
     costs: Costs = Costs()
     calibration: dict[str, Any] | None = None
     duration_s: _Seconds = 0.0
@@ -91,6 +94,7 @@ class Session(msgspec.Struct, kw_only=True, dict=True):
         if entry.notes is not None:
             self.sightings += entry.notes.sightings
             self.gaps += entry.notes.gaps
+            self.skips += entry.notes.skips
             self.lapses += entry.notes.lapses
             self.claims += entry.notes.claims
             self.first_interval = entry.notes.first_interval or self.first_interval

@@ -36,6 +36,8 @@ class NamedBand(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     runs: list[_Run]
     defaults: dict[str, dict[str, Any]]
     aliases: tuple[str, ...] = ()
+    with_need: dict[str, dict[str, Any]] = {}
+    beacons: tuple[str, ...] = ()
 
     def channels(self) -> tuple[ListedChannel, ...]:
         """In order of rising frequency."""

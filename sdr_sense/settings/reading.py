@@ -60,7 +60,8 @@ def load_settings(layers: Iterable[Mapping[str, Any]]) -> Settings:
     layers = list(layers)
     settings = load(Settings, layers)
     if settings.band.plan is not None:
-        settings = load(Settings, [band_named(settings.band.plan).defaults, *layers])
+        band = band_named(settings.band.plan)
+        settings = load(Settings, [band.defaults, {} if settings.sensing.need is None else band.with_need, *layers])
     if settings.version > SETTINGS_VERSION:
         raise InputError(
             f"the settings have version {settings.version}, and this release reads up to {SETTINGS_VERSION}"

@@ -78,7 +78,9 @@ class SensingSettings(Section, frozen=True):
     noise_uncertainty_db: Annotated[float, Meta(ge=0, le=20)] = 0.0
     signal_fill: Annotated[float, Meta(ge=0.01, le=1)] = 0.7
     watch: bool | None = None
+    need: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] | None = None
     min_hold_s: Annotated[float, Meta(ge=0, le=1e7)] = 0.0
+    hop_hold_s: Annotated[float, Meta(ge=0, le=1e7)] = 0.0
 
 
 class DetectSettings(Section, frozen=True):
@@ -112,9 +114,11 @@ class SimSettings(Section, frozen=True):
     noise_dbfs: Decibels | None = None
     adc_bits: Annotated[int, Meta(ge=4, le=16)] = 14
     publish_truth: bool = False
-    traffic: Literal["intervals", "frames", "packets", "fading"] = "intervals"
+    traffic: Literal["intervals", "frames", "packets", "roaming", "fading"] = "intervals"
     burst_s: Annotated[float, Meta(ge=1e-5, le=3600)] = 0.005
     period_s: Annotated[float, Meta(ge=1e-4, le=3600)] | None = None
+    roamers: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] = 6
+    change_s: Annotated[float, Meta(ge=0, le=1)] = 0.0
     mac: Literal["none", "silent", "claiming", "remote"] = "none"
     mac_snr_db: Decibels = 40.0
 

@@ -64,7 +64,7 @@ def conduct(layers: Sequence[Table], duration_s: float, should_stop: Callable[[]
     if not 0 < duration_s <= MAX_DURATION_S:
         raise InputError(f"--duration must be more than 0 s and at most {MAX_DURATION_S:g} s")
     given = merge_layers(Settings, layers)
-    listening = {"sensing": {"front_end": "filterbank", "watch": True}}
+    listening = {"sensing": {"front_end": "filterbank", "watch": True, "need": None}}
     source = open_source([*layers, _PRIVATELY, listening], should_stop)
     with source.radio as radio:
         if given.get("sensing", {}).get("front_end") == "analog":
@@ -111,8 +111,8 @@ def _traffic(source: Source, given: Table, hearing: Hearing) -> list[Traffic]:
 def _watches_by_default(source: Source, given: Table, front: Windowed) -> bool:
     sensing, claims = given.get("sensing", {}), given.get("stream", {}).get("claims")
     front_end = sensing.get("front_end") or "filterbank"
-    wanted = wants_watch(sensing.get("watch"), front_end, claims, is_live=not source.radio.traits.origin)
-    return wanted and front.unwatched is None
+    wanted = wants_watch(sensing.get("watch"), claims, is_live=not source.radio.traits.origin)
+    return wanted and front.unwatched is None and (front_end == "filterbank" or bool(sensing.get("watch")))
 
 
 def _modelled(front: Windowed, traffic: list[Traffic], default: Choice) -> Callable[[Choice], Forecast]:

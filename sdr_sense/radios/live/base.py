@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdr_sense.dsp.dc import DcBlocker, Shifter
+from sdr_sense.dsp.dc import DcBlocker, Shifter, without_tone
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
@@ -89,6 +89,10 @@ class LiveRadio(Radio):
         self._lo_error_hz = 0.0
         """How far the LO lies above the tuning, if the radio leaves that for software to shift."""
         self._shifter = Shifter()
+        self._spike_hz: float | None = None
+        """Where the LO lies from the tuning, if it serves several tunings."""
+        self._lo_has_moved = True
+        """At the latest tuning."""
         try:
             self._connect()
         except BaseException:
@@ -174,7 +178,8 @@ class LiveRadio(Radio):
         if center_hz != self._asked_center_hz:
             self._asked_center_hz = None  # a tuning that fails may have moved the radio all the same
             self.center_hz, self._asked_center_hz = self._tune_through_converter(center_hz), center_hz
-            self._unsettle()
+            if self._lo_has_moved:
+                self._unsettle()
         return self.center_hz
 
     def _tune_through_converter(self, center_hz: float) -> float:
@@ -263,10 +268,14 @@ class LiveRadio(Radio):
         return np.conj(samples) if self.settings.swap_iq else samples
 
     def _without_dc(self, samples: Samples) -> Samples:
-        if self._asked_center_hz not in self._dc:
+        is_in_view = self._spike_hz is not None and abs(self._spike_hz) < self.sample_rate_hz / 2
+        if not (is_in_view or (self._spike_hz is None and self._asked_center_hz in self._dc)):
             return samples
-        has_hole = np.count_nonzero(samples) <= (1 - _MOST_ZEROS) * len(samples)
-        return samples if has_hole else self._dc[self._asked_center_hz].clean(samples)
+        if np.count_nonzero(samples) <= (1 - _MOST_ZEROS) * len(samples):
+            return samples
+        if self._spike_hz is not None:
+            return without_tone(samples, self._spike_hz / self.sample_rate_hz)
+        return self._dc[self._asked_center_hz or 0.0].clean(samples)
 
     def _read_for_tape(self, count: int) -> Samples | None:
         if time.monotonic() > self._verified_s + _VERIFY_S:

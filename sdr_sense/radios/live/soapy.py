@@ -12,11 +12,13 @@ import numpy as np
 
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
+from sdr_sense.model.channels import ChannelPlan, Window
 from sdr_sense.radios.base import Block, Change
 from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, LiveRadio, tx_gain_within
 from sdr_sense.radios.live.driver_output import driver_output
 from sdr_sense.radios.live.gain import STEP_DB
 from sdr_sense.radios.live.read_back import ReadBack
+from sdr_sense.radios.live.shared_los import shared_los_hz
 from sdr_sense.radios.live.soapy_clock import HardwareClock, keeps_time
 from sdr_sense.radios.live.soapy_connection import Connection
 from sdr_sense.radios.live.soapy_gain import ReceiverGain
@@ -25,7 +27,13 @@ from sdr_sense.radios.live.soapy_rates import TRANSFER_S, Ranges, nearest_listed
 from sdr_sense.radios.live.soapy_receiver import Receiver
 from sdr_sense.radios.live.soapy_stream import RxStream
 from sdr_sense.radios.live.soapy_timing import Pace, measure_delay_s, measure_pace, rates_agree
-from sdr_sense.radios.live.soapy_transmitter import TimedTransmitter, Transmitter, UntimedTransmitter, turn_down
+from sdr_sense.radios.live.soapy_transmitter import (
+    TimedTransmitter,
+    Transmitter,
+    UntimedTransmitter,
+    in_turn,
+    turn_down,
+)
 from sdr_sense.settings.schema import RadioSettings
 from sdr_sense.settings.units import format_hz
 
@@ -38,6 +46,7 @@ _LOCK_POLL_S = 2e-4
 _TUNING_TRIES = 3  # a tuner that reports no lock may lock the next time
 _MOST_LO_ERROR = 0.01  # of the sample rate: so much is shifted in software, which wraps only the unused edge around
 _BURST_TRIES = 3  # a stall of the host can spoil a burst, but seldom the next two as well
+_FLUSH_SAMPLES = 64  # that the filters after the fine tuning hold
 _ANSWERED_S = 1e-3  # a radio that answered so recently is taken to be still there
 _log = logging.getLogger(__name__)
 
@@ -56,6 +65,10 @@ class SoapyRadio(LiveRadio):
         self._paces: dict[float, Pace] = {}
         """What was measured at each rate that the driver stated."""
         self._delay_s = 0.0
+        self._los_hz: dict[float, float] = {}
+        """For the tunings that share an LO, where it is to lie."""
+        self._change_s: float | None = None
+        """While several tests share a burst, the time that their tones take to settle."""
         super().__init__(settings)
 
     @staticmethod
@@ -76,6 +89,8 @@ class SoapyRadio(LiveRadio):
     def _connect(self) -> None:
         device = self._connection.open()
         rx = RX, self._channel
+        self._lo_hz: tuple[float, float] | None = None
+        """The shared LO that is in force, as asked for and as taken."""
         if device.call("getNumChannels", RX) <= self._channel:
             raise InputError(f"{self._arguments} has no receive channel {self._channel}")
         if antenna := self.settings.antenna:
@@ -124,6 +139,7 @@ class SoapyRadio(LiveRadio):
             LIVE_TRAITS,
             can_transmit=duplex,
             transmits_in_bursts=True,
+            times_tones=self._quirks.times_bursts and self._has_clock,
             changes_unseen=self._connection.is_networked,
             clip_level=1 - 2 / min(max(full_scale.value, 128), 2048) if full_scale.value > 1 else 0.99,
             quantum=1 / full_scale.value if 1 < full_scale.value <= 2048 else 0.0,  # 16 bits are scaled or filtered
@@ -231,14 +247,38 @@ class SoapyRadio(LiveRadio):
             if width_hz >= _NARROWEST_FILTER * rate_hz:
                 return
 
+    def expect_hops(self, plan: ChannelPlan, windows: Sequence[Window]) -> None:
+        """Where a wide analog filter feeds a fixed clock, the digital tuner alone can move between many windows."""
+        has_room = self._quirks.divides_clock and not self._connection.picks_clock and self._has_fine_tuning
+        if has_room and math.isfinite(self._filter_hz) and self._started_receiver().clock is not None:
+            span_hz = min(self._filter_hz, self._open.call("getMasterClockRate") - self.sample_rate_hz)
+            offset_hz = self.settings.offset_hz
+            shared = {} if self.settings.swap_iq else shared_los_hz(plan, windows, span_hz)
+            self._los_hz = {center_hz + offset_hz: lo_hz + offset_hz for center_hz, lo_hz in shared.items()}
+            self._tune_again()
+
+    def _tune_beside(self, lo_hz: float, center_hz: float) -> None:
+        if self._lo_hz is None or self._lo_hz[0] != lo_hz:
+            self._lo_hz = None
+            self._set_frequency(lo_hz, {"BB": "0"})
+            self._lo_hz = lo_hz, float(self._open.call("getFrequency", RX, self._channel))
+        else:
+            self._lo_has_moved = False
+            self._require_an_answer()
+        self._open.call("setFrequency", RX, self._channel, center_hz, kwargs({"RF": "IGNORE"}))
+        self._spike_hz = self._lo_hz[1] - center_hz
+
     def _apply_center(self, center_hz: float) -> float:
         device, rx = self._open, (RX, self._channel)
         # Drivers echo a frequency that they could not tune.
         if self._tunings_hz and not any(low <= center_hz <= high for low, high in self._tunings_hz):
             covers = ", ".join(f"{format_hz(low)} to {format_hz(high)}" for low, high in self._tunings_hz)
             raise InputError(f"the radio cannot tune to {format_hz(center_hz)}; it covers {covers}")
-        self._lo_error_hz = 0.0
-        if self._has_fine_tuning and self._dc:
+        self._lo_error_hz, self._spike_hz, self._lo_has_moved = 0.0, None, True
+        self._lo_hz = self._lo_hz if center_hz in self._los_hz else None
+        if center_hz in self._los_hz:
+            self._tune_beside(self._los_hz[center_hz], center_hz)
+        elif self._has_fine_tuning and self._dc:
             # Fine tuning in the radio would move the spike at its LO away from DC, where it cannot be taken out.
             self._set_frequency(center_hz, {"BB": "0"})
             error_hz = float(device.call("getFrequency", *rx)) - center_hz
@@ -356,6 +396,18 @@ class SoapyRadio(LiveRadio):
             self._open.call("setGain", TX, self._channel, self._tx_gain_db)
         self._transmitter.load(np.clip(waveform.view(np.float32), -1, 1).view(np.complex64))
 
+    def receive_each(self, waveforms: Sequence[Samples], count: int, change_s: float, not_before_s: float) -> Block:
+        """One timed burst, which the receiver's timestamps cut apart."""
+        change = round(change_s * self.sample_rate_hz)
+        self.transmit(in_turn(waveforms, (change + count) * self._tx_rate_hz / self.sample_rate_hz))
+        self._change_s = change / self.sample_rate_hz
+        try:
+            block = self._snapshot(len(waveforms) * (change + count) - change, not_before_s)
+        finally:
+            self._change_s = None
+        rows = np.concatenate([np.zeros(change, np.complex64), block.samples]).reshape(len(waveforms), -1)
+        return Block(rows[:, change:].ravel(), block.start_s, block.flags)
+
     def stop_tx(self) -> None:
         """A radio that has gone plays what is left of a burst, and no more."""
         if self._transmitter is not None and self._connection.takes_commands():
@@ -405,15 +457,19 @@ class SoapyRadio(LiveRadio):
     def _capture_once(self, count: int, not_before_s: float) -> Block:
         receiver, transmitter, flags = self._started_receiver(), self._transmitter, []
         receiver.catch_up()
+        if receiver.clock is not None:  # whatever was ordered before its reading is in force after it
+            not_before_s = max(not_before_s, receiver.clock.read_s + _FLUSH_SAMPLES / self.sample_rate_hz)
         if transmitter is None:
             samples, start_s, has_gap = receiver.read(count, not_before_s)
         else:
             dwell_s = count / self.sample_rate_hz
-            test_s = transmitter.begin(receiver, not_before_s, self.settle_s + self.tone_delay_s, dwell_s)
+            settle_s = self.settle_s + self.tone_delay_s if self._change_s is None else self._change_s
+            test_s = transmitter.begin(receiver, not_before_s, settle_s, dwell_s)
             overflows = receiver.overflows
             samples, start_s, has_gap = receiver.read(count, test_s, transmitter.top_up)
             # Samples that were lost before the test push it past its tones, and only their stamps would show that.
             has_gap |= receiver.clock is None and receiver.overflows > overflows
+            has_gap |= self._change_s is not None and start_s > test_s + self._change_s / 4  # tests would be mixed up
             flags += [] if transmitter.end(start_s + dwell_s) else ["underflow"]
         flags += ["overflow"] if has_gap else []
         self.counters["overflow_outside_tests"] += max(0, receiver.overflows - has_gap)

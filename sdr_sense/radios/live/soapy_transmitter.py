@@ -7,6 +7,7 @@ import ctypes as c
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -40,6 +41,13 @@ class _Event(NamedTuple):
 def turn_down(device: soapy.Device, channel: int) -> None:
     """Give a transmitter its least gain, since its LO leaks even with nothing to send."""
     device.call("setGain", soapy.TX, channel, device.call("getGainRange", soapy.TX, channel).minimum)
+
+
+def in_turn(waveforms: Sequence[Samples], each: float) -> Samples:
+    """Cyclic waveforms, one after another for so many samples each. Each goes on as if it had played all along."""
+    edges = np.rint(each * np.arange(len(waveforms) + 1)).astype(np.int64).tolist()
+    turns = zip(waveforms, edges, edges[1:], strict=False)
+    return np.concatenate([np.resize(np.roll(waveform, -first), end - first) for waveform, first, end in turns])
 
 
 class Transmitter(ABC):

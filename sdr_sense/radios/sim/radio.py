@@ -27,6 +27,8 @@ LINK_RATE_HZ = 2.5e6
 _BLOCK_S = 1e-3  # to set the rendering of a block up
 _RENDERING_MARGIN = 2.0  # what lies beside a window is rendered too
 _MOMENTS = 512  # in an interval, at which the truth is looked up
+_KEPT_WAVEFORMS = 256
+_TOP_RATE_HZ = 25e6  # of a radio that hops
 _CHUNK = 1 << 18  # samples rendered at once
 
 
@@ -43,6 +45,9 @@ class SimRadio(Radio):
         self.rig = rig
         self.plan: ChannelPlan | None = None
         """The channels of the scene's users, if it has one for each."""
+        self.change_s = 0.0
+        """What a change of its tones or its tuning costs."""
+        self._streams_all = False
         self._flaws = RigSettings() if rig is None else rig.settings
         self.connect(scene)
         self._full_scale = 2 ** (adc_bits - 1)
@@ -53,6 +58,8 @@ class SimRadio(Radio):
         self._tx_rate_hz = 0.0
         self._tx_gain_db = 0.0
         self._lo: Singles | None = None
+        self._played: dict[int, tuple[Samples, Singles]] = {}
+        """By their identities, waveforms and what the mixer got of each. That is used again if they cannot have changed."""
         self._heard_until_s = 0.0
         self._noise_key = subkey(scene.seed, 4)
 
@@ -83,14 +90,26 @@ class SimRadio(Radio):
             settings, plan, self.scene.noise_per_hz, self._heard.guests, lambda: self._heard_until_s
         )
 
-    def limit_link(self) -> None:
-        """Be like a radio behind a slow link, which hops and takes short blocks. A real band is too wide to render."""
-        self.traits = replace(self.traits, easy_rate_hz=LINK_RATE_HZ)
+    def limit_link(self, streams_all: bool) -> None:
+        """Be like a radio behind a slow link, which hops and takes short blocks. A real band is too wide to render.
+
+        With ``streams_all`` it still delivers one window without gaps, however wide.
+        """
+        self.traits = replace(self.traits, easy_rate_hz=LINK_RATE_HZ, max_rate_hz=_TOP_RATE_HZ)
+        self._streams_all = streams_all
 
     def costs(self, changes: Sequence[Change]) -> Costs:
-        if self._tx_center_hz is not None or (len(changes) == 1 and self.traits.unbroken):
-            return Costs()
-        return Costs() if math.isinf(self.traits.easy_rate_hz) else Costs(_BLOCK_S, self._stretch())
+        if self._tx_center_hz is not None:
+            return Costs(change_s=self.change_s)
+        return Costs() if len(changes) == 1 and self.traits.unbroken else self._block_costs()
+
+    def dead_time_s(self, count: int) -> float:
+        costs = self._block_costs()
+        return costs.overhead_s + (costs.stretch - 1) * count / self.sample_rate_hz
+
+    def _block_costs(self) -> Costs:
+        is_limited = math.isfinite(self.traits.easy_rate_hz)
+        return Costs(self.change_s + _BLOCK_S, self._stretch()) if is_limited else Costs(self.change_s)
 
     def _stretch(self) -> float:
         return max(1.0, round(_RENDERING_MARGIN * self.sample_rate_hz / LINK_RATE_HZ, 2))
@@ -103,7 +122,7 @@ class SimRadio(Radio):
 
     def set_sample_rate(self, rate_hz: float) -> float:
         self.sample_rate_hz = rate_hz
-        self.traits = replace(self.traits, unbroken=rate_hz <= self.traits.easy_rate_hz)
+        self.traits = replace(self.traits, unbroken=self._streams_all or rate_hz <= self.traits.easy_rate_hz)
         return rate_hz
 
     def tune(self, center_hz: float) -> float:
@@ -130,19 +149,46 @@ class SimRadio(Radio):
     def transmit(self, waveform: Samples, label: str = "") -> None:
         if self._tx_center_hz is None:
             raise InputError("the transmitter has not been set up")
-        self._lo = kernels.on_grid(np.clip(waveform.view(np.float32), -1, 1), _DAC_BITS)
+        if len(self._played) > _KEPT_WAVEFORMS:
+            self._played.clear()
+        if waveform.flags.writeable or id(waveform) not in self._played:
+            self._played[id(waveform)] = waveform, self._through_the_rig(waveform)
+        self._lo = self._played[id(waveform)][1]
+
+    def _through_the_rig(self, waveform: Samples) -> Singles:
+        lo = kernels.on_grid(np.clip(waveform.view(np.float32), -1, 1), _DAC_BITS)
         if self.rig is not None:
-            distorted = self.rig.distort_lo(self._lo.view(np.complex64), self._tx_rate_hz)
-            self._lo = kernels.on_grid(distorted.view(np.float32), _DAC_BITS)
+            lo = kernels.on_grid(
+                self.rig.distort_lo(lo.view(np.complex64), self._tx_rate_hz).view(np.float32), _DAC_BITS
+            )
+        return lo
 
     def stop_tx(self) -> None:
         self._lo = None
 
     def receive(self, count: int, not_before_s: float) -> Block:
         first = round(not_before_s * self.sample_rate_hz)
+        return self._as_block(self.codes(first, count), first, first + count)
+
+    def receive_each(self, waveforms: Sequence[Samples], count: int, change_s: float, not_before_s: float) -> Block:
+        """The same samples as ``transmit`` and ``receive`` would give, but the scene is rendered only once."""
+        rate_hz, factor = self.sample_rate_hz, self._oversampling()
+        period = round(change_s * rate_hz) + count
+        firsts = [round(not_before_s * rate_hz) + period * (k + 1) - count for k in range(len(waveforms))]
+        wide, codes = self._wide(firsts[0], firsts[-1] + count - firsts[0], factor), []
+        for first, waveform in zip(firsts, waveforms, strict=True):
+            self.transmit(waveform)
+            part = wide[2 * factor * (first - firsts[0]) :][: 2 * factor * (count + kernels.DECIMATOR_SPAN)]
+            codes.append(self._converted(self._narrow(part.copy(), first, count, factor), first))
+        return self._as_block(np.concatenate(codes), firsts[0], firsts[-1] + count)
+
+    def give_back(self, tests: int, heard_until_s: float) -> None:
+        self._heard_until_s = heard_until_s
+
+    def _as_block(self, codes: NDArray[np.int16] | Singles, first: int, end: int) -> Block:
         if self.clock.end_s:
-            self._heard_until_s = max(self._heard_until_s, (first + count) / self.sample_rate_hz)
-        samples = self.codes(first, count).astype(np.float32) / np.float32(self._full_scale)
+            self._heard_until_s = max(self._heard_until_s, end / self.sample_rate_hz)
+        samples = codes.astype(np.float32) / np.float32(self._full_scale)
         return Block(samples.view(np.complex64), first / self.sample_rate_hz)
 
     def look(self, count: int, time_s: float = 0.0) -> Block:
@@ -151,19 +197,23 @@ class SimRadio(Radio):
 
     def codes(self, first: int, count: int) -> NDArray[np.int16]:
         """The ADC's output from sample ``first`` on, as interleaved I and Q."""
-        scale = np.float32(self._full_scale * math.sqrt(from_db(self.gain_db)))
         codes = np.empty(2 * count, np.int16)
         factor = self._oversampling()
         chunk = max(1024, _CHUNK // factor)
         for done in range(0, count, chunk):
             if done:
                 self.clock.check_stop()
-            volts = self._baseband(first + done, min(chunk, count - done), factor) * scale
-            if self.rig is not None:
-                self.rig.distort_rx(volts, first + done, self.sample_rate_hz)
-            np.clip(np.rint(volts, out=volts), -self._full_scale, self._full_scale - 1, out=volts)
-            codes[2 * done : 2 * done + len(volts)] = volts
+            volts = self._baseband(first + done, min(chunk, count - done), factor)
+            codes[2 * done : 2 * done + len(volts)] = self._converted(volts, first + done)
         return codes
+
+    def _converted(self, volts: Singles, first: int) -> Singles:
+        volts *= np.float32(self._full_scale * math.sqrt(from_db(self.gain_db)))
+        if self.rig is not None:
+            self.rig.distort_rx(volts, first, self.sample_rate_hz)
+        np.maximum(np.rint(volts, out=volts), -self._full_scale, out=volts)
+        np.minimum(volts, self._full_scale - 1, out=volts)
+        return volts
 
     def _oversampling(self) -> int:
         if self._tx_center_hz is not None:
@@ -177,13 +227,25 @@ class SimRadio(Radio):
         ]
         return math.ceil(1 + 2 * max(astride, default=0) / self.sample_rate_hz)
 
+    @property
+    def _heard_center_hz(self) -> float:
+        return self.center_hz + (self._tx_center_hz or 0.0) + self._flaws.frequency_error_hz
+
     def _baseband(self, first: int, count: int, factor: int) -> Singles:
-        center_hz = self.center_hz + (self._tx_center_hz or 0.0) + self._flaws.frequency_error_hz
         if factor == 1 and self._tx_center_hz is None:
-            return self._heard.render(center_hz, self.sample_rate_hz, first, count)
+            return self._heard.render(self._heard_center_hz, self.sample_rate_hz, first, count)
+        return self._narrow(self._wide(first, count, factor), first, count, factor)
+
+    def _wide(self, first: int, count: int, factor: int) -> Singles:
+        """The oversampled scene that some samples are filtered from."""
+        wide_first, wide_count = (
+            (first - kernels.DECIMATOR_SPAN // 2) * factor,
+            (count + kernels.DECIMATOR_SPAN) * factor,
+        )
+        return self._heard.render(self._heard_center_hz, self.sample_rate_hz * factor, wide_first, wide_count)
+
+    def _narrow(self, wide: Singles, first: int, count: int, factor: int) -> Singles:
         wide_first = (first - kernels.DECIMATOR_SPAN // 2) * factor
-        wide_count = (count + kernels.DECIMATOR_SPAN) * factor
-        wide = self._heard.render(center_hz, self.sample_rate_hz * factor, wide_first, wide_count)
         if self._tx_center_hz is not None:
             drive = np.float32(math.sqrt(from_db(MIXER_GAIN_DB + self._tx_gain_db)))
             kernels.mix(wide, np.zeros(2, np.float32) if self._lo is None else self._lo * drive, wide_first)

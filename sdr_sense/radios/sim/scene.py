@@ -14,7 +14,7 @@ from sdr_sense.radios.sim.traffic import Traffic
 from sdr_sense.settings.schema import SimSettings, Waveform
 from sdr_sense.settings.units import from_db
 
-_DEFAULT_PERIODS_S = {"frames": 0.01, "packets": 0.5, "fading": 0.1}
+_DEFAULT_PERIODS_S = {"frames": 0.01, "packets": 0.5, "roaming": 0.2, "fading": 0.1}
 _KINDS = {"noise": kernels.NOISE, "single-carrier": kernels.SINGLE_CARRIER, "ofdm": kernels.OFDM}
 _ONE = 1 << 32
 
@@ -112,7 +112,10 @@ def _add_within(
     out: Singles, source: Source, key: int, center_hz: float, rate_hz: float, first: int, limits: tuple[int, int]
 ) -> None:
     low, high = round(max(limits[0], source.start_s * rate_hz)), round(min(limits[1], source.stop_s * rate_hz))
-    if low >= high:
+    is_white = source.is_white_across(center_hz, rate_hz)
+    if low >= high or not (is_white or abs(source.center_hz - center_hz) + source.width_hz / 2 <= rate_hz / 2):
+        return
+    if source.traffic is not None and not source.traffic.may_be_on(key, low / rate_hz, high / rate_hz):
         return
     span = signal = out[2 * (low - first) : 2 * (high - first)]
     if source.traffic is not None:
@@ -120,10 +123,10 @@ def _add_within(
         if not envelope.any():
             return
         signal = np.zeros_like(span)
-    if source.is_white_across(center_hz, rate_hz):
+    if is_white:
         power = source.power * rate_hz * (1 + kernels.ROLLOFF) / source.width_hz
         kernels.add_noise(signal, key, low, _amplitude(power), kernels.GAUSSIAN)
-    elif abs(source.center_hz - center_hz) + source.width_hz / 2 <= rate_hz / 2:
+    else:
         _add_source(signal, source, key, center_hz, rate_hz, low)
     if source.traffic is not None:
         span += (signal.view(np.complex64) * envelope).view(np.float32)
@@ -169,13 +172,13 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
     shadows_db = [settings.shadowing_db * _normal(seed, 7, i) for i in range(band.channels)]
     strongest_db, span_db = strongest_db + max(shadows_db), strongest_db - weakest_db
     loudest_db = strongest_db if settings.mac == "none" else max(strongest_db, settings.mac_snr_db)
-    traffic = None
-    if settings.traffic != "intervals":
-        traffic = Traffic(settings.traffic, settings.burst_s, settings.period_s or _DEFAULT_PERIODS_S[settings.traffic])
     noise_dbfs = min(-48.0, -18 - loudest_db) if settings.noise_dbfs is None else settings.noise_dbfs
     mean_width_hz = band.narrowest_hz if band.is_even else float(band.widths_hz.mean())
     channel_noise = from_db(noise_dbfs) / band.channels
     idle = dict.fromkeys(settings.always_busy, 0.0) | dict.fromkeys(settings.always_idle, 1.0)
+    traffic = _traffic(settings, band.channels)
+    if settings.traffic == "roaming":
+        idle = {channel: float(channel in settings.always_idle) for channel in range(band.channels)}
     sources = [
         Source(
             center_hz,
@@ -191,6 +194,16 @@ def band_scene(band: ChannelPlan, settings: SimSettings, min_snr_db: float, epoc
         for i, (center_hz, width_hz) in enumerate(zip(band.centers_hz.tolist(), band.widths_hz.tolist(), strict=True))
     ]
     return Scene(sources, channel_noise / mean_width_hz, epoch_s, seed)
+
+
+def _traffic(settings: SimSettings, channels: int) -> Traffic | None:
+    if settings.traffic == "intervals":
+        return None
+    period_s = settings.period_s or _DEFAULT_PERIODS_S[settings.traffic]
+    if settings.traffic != "roaming":
+        return Traffic(settings.traffic, settings.burst_s, period_s)
+    open_channels = max(1, channels - len(set(settings.always_idle)))
+    return Traffic("packets", settings.burst_s, period_s * open_channels / settings.roamers)
 
 
 def busy_channels(band: ChannelPlan, scene: Scene, users: Bools) -> Bools:
