@@ -42,7 +42,6 @@ _GAIN_LOOKS = 256
 _LONGEST_BURST_S = 0.01  # of tests: a stall of the host spoils all of them, and nothing else is heard meanwhile
 _BURST_SLOTS = 128  # the most to choose from where a test costs little besides its samples
 _KEPT_WAVEFORMS = 256
-_USUAL_OWN_NOISE = 0.1  # of one channel's. It is measured only after the patrol has been planned.
 _DEAF = 0.25  # of the folded noise
 _FAINTEST = 0.1  # of the receiver's own noise: a tone that adds less cannot be measured
 _LOSSES = {"overflow", "underflow"}
@@ -128,13 +127,10 @@ class Analog(FrontEnd):
         self._looked_quiet = np.zeros(plan.channels, np.bool_)
         self._least = float(gammaincinv(self.samples_per_test, 1e-7) / self.samples_per_test)
         self._waveform_of = lru_cache(_KEPT_WAVEFORMS)(self._synthesise)
-        if brief.patrol:
-            self._prepare_patrol()
 
     def _prepare_patrol(self) -> None:
         """A glance may have more tones than a test, each of them weaker. That makes the receiver's own noise count."""
         costs, rate_hz, effective = self.costs, self.radio.sample_rate_hz, self.effective
-        own_noise = effective.receiver_noise if effective else _USUAL_OWN_NOISE
 
         def beat_for(size: int, outputs: int) -> Beat:
             dwell_s = (self._filter.lead + outputs * self._filter.step) / rate_hz
@@ -144,7 +140,7 @@ class Analog(FrontEnd):
             return Beat(round(costs.change_s * rate_hz) / rate_hz + dwell_s, glances, size, costs.overhead_s)
 
         def step_for(size: int) -> float:
-            return float(self.min_snr / (size * np.median(self.noise) + own_noise / self._power_of(size)))
+            return float(self.min_snr / (size * np.median(self.noise) + self.receiver_noise / self._power_of(size)))
 
         most = self._brief.sensing.max_group or (effective.max_group if effective else None)
         self.beat, outputs = choose_glance(beat_for, step_for, most, self._filter.outputs)
@@ -247,6 +243,8 @@ class Analog(FrontEnd):
             ratios = levels[1:-2] / (self.effective.heard + self.effective.calibration.receiver_noise)
             self._gain.prime(np.array([common_gain(ratios[self.effective.audible], scatter)]), calibrated=np.ones(1))
         self._waveform_of.cache_clear()
+        if self._brief.patrol:
+            self._prepare_patrol()
         self._send(np.arange(min(2, self.plan.channels)))  # compile now
 
     def start_display(self) -> ChannelDisplay:

@@ -250,12 +250,14 @@ class SoapyRadio(LiveRadio):
     def expect_hops(self, plan: ChannelPlan, windows: Sequence[Window]) -> None:
         """Where a wide analog filter feeds a fixed clock, the digital tuner alone can move between many windows."""
         has_room = self._quirks.divides_clock and not self._connection.picks_clock and self._has_fine_tuning
-        if has_room and math.isfinite(self._filter_hz) and self._started_receiver().clock is not None:
-            span_hz = min(self._filter_hz, self._open.call("getMasterClockRate") - self.sample_rate_hz)
-            offset_hz = self.settings.offset_hz
-            shared = {} if self.settings.swap_iq else shared_los_hz(plan, windows, span_hz)
-            self._los_hz = {center_hz + offset_hz: lo_hz + offset_hz for center_hz, lo_hz in shared.items()}
-            self._tune_again()
+        if not has_room or self.settings.swap_iq or self._started_receiver().clock is None:
+            return
+        # A board with a fixed filter echoes whatever width it was given, so only the least in its range is sure.
+        filter_hz = min((low for low, _ in self._open.ranges("getBandwidthRange", RX, self._channel)), default=0.0)
+        span_hz = min(_FLAT_SHARE * filter_hz, self._open.call("getMasterClockRate") - self.sample_rate_hz)
+        shared, offset_hz = shared_los_hz(plan, windows, span_hz), self.settings.offset_hz
+        self._los_hz = {center_hz + offset_hz: lo_hz + offset_hz for center_hz, lo_hz in shared.items()}
+        self._tune_again()
 
     def _tune_beside(self, lo_hz: float, center_hz: float) -> None:
         if self._lo_hz is None or self._lo_hz[0] != lo_hz:

@@ -47,6 +47,7 @@ _METHODS: dict[str, tuple[Any, ...]] = {
     "getGainElement": (c.c_double, *_CHANNEL, _TEXT),
     "getGainElementRange": (Range, *_CHANNEL, _TEXT),
     "getFrequencyRange": (c.POINTER(Range), *_CHANNEL, _P),
+    "getBandwidthRange": (c.POINTER(Range), *_CHANNEL, _P),
     "getBandwidth": (c.c_double, *_CHANNEL),
     "setFrequency": (c.c_int, *_CHANNEL, c.c_double, _P),
     "getFrequency": (c.c_double, *_CHANNEL),

@@ -59,7 +59,7 @@ class SimRadio(Radio):
         self._tx_gain_db = 0.0
         self._lo: Singles | None = None
         self._played: dict[int, tuple[Samples, Singles]] = {}
-        """By their identities, waveforms and what the mixer got of each. That is used again if they cannot have changed."""
+        """By their identities, waveforms and what the mixer got of each. It holds if they cannot have changed."""
         self._heard_until_s = 0.0
         self._noise_key = subkey(scene.seed, 4)
 
