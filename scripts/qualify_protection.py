@@ -22,10 +22,11 @@ from sdr_sense.cli.parser import build_parser
 from sdr_sense.engine.loop import Engine
 from sdr_sense.radios.opening import open_source
 from sdr_sense.radios.sim.radio import SimRadio
+from sdr_sense.radios.sim.scene import busy_channels
 from sdr_sense.stream.spans import Spans
 
 USERS = [1, 4, 7, 10, 12, 14]
-MOMENTS = 400  # at which a simulated interval is scored
+MOMENT_S = 1e-4  # a simulated run is scored this often
 LEARNING_S = 1.5  # left out where there is no watch
 VARIED: dict[str, list[dict[str, float]]] = {  # one set of changes for each seed
     "tdd": [{}, {"period_s": 0.005, "length_s": 0.002}, {"period_s": 0.02, "length_s": 0.008}, {"length_s": 0.002}, {}],
@@ -35,6 +36,7 @@ VARIED: dict[str, list[dict[str, float]]] = {  # one set of changes for each see
     "rayleigh": [{}, {"doppler_hz": 5}, {"doppler_hz": 40}, {"db": 15}, {"db": 8, "doppler_hz": 20}],
     "short_packets": [{}, {"db": 10}, {"db": 30}, {"gap_s": 0.2}, {"length_s": 0.005}],
     "long_packets": [{}, {"db": 8}, {"db": 30}, {"gap_s": 0.3}, {"length_s": 0.03}],
+    "roaming": [{}, {"db": 10}, {"db": 30}, {"gap_s": 0.05}, {"length_s": 0.1}],
     "pulses": [{}, {"period_s": 7e-4}, {"period_s": 3e-3}, {"db": 35}, {"db": 28}],
 }
 FRAMES_AND_FADING = "tdd", "tdma", "gsm", "rayleigh"
@@ -45,6 +47,13 @@ SIMULATED = {
     "fading at 10 Hz": ("fading", 0.005, 0.1),
     "packets of 5 ms": ("packets", 0.005, 0.3),
     "packets of 100 ms": ("packets", 0.1, 0.8),
+}
+ROAMING = ["--channels=16", "--set=sim.traffic=roaming", "--set=sim.burst_s=0.03", "--set=sim.snr_db=[15,15]"]
+USUAL_PACKETS = {"ble": (376e-6, 0.1), "ieee802154-2.4": (4e-3, 0.25), "lorawan-us915": (0.06, 2.0)}  # length, period
+BEACONS = {  # their length and period, and the channels that carry them
+    "ble": (376e-6, 0.105, [0, 12, 39]),
+    "ieee802154-2.4": (8e-4, 0.12288, [4, 9, 14]),
+    "wifi-2.4": (2e-3, 0.1024, [0, 10]),
 }
 
 
@@ -62,11 +71,11 @@ def engine_for(*arguments: object) -> Engine:
     return Engine(open_source(settings_layers(parsed)))
 
 
-def traffic(kind: str, burst_s: float, period_s: float) -> list[str]:
-    """Six users in 16 channels, 15 dB over the noise."""
+def traffic(kind: str, burst_s: float, period_s: float, users: list[int] | None = USERS, band: str = "") -> list[str]:
+    """Users 15 dB over the noise, in a named band or 16 channels. None puts one on every channel."""
     settings = {"traffic": kind, "burst_s": burst_s, "period_s": period_s, "snr_db": [15, 15]}
-    settings |= {"always_busy": USERS, "always_idle": sorted(set(range(16)) - set(USERS))}
-    return ["--channels=16", *(f"--set=sim.{name}={value}" for name, value in settings.items())]
+    settings |= {"idle_probability": 0} if users is None else {"idle_probability": 1, "always_busy": users}
+    return [f"--band={band}" if band else "--channels=16", *(f"--set=sim.{k}={v}" for k, v in settings.items())]
 
 
 def simulate(*arguments: object) -> Iterator[Interval]:
@@ -74,18 +83,15 @@ def simulate(*arguments: object) -> Iterator[Interval]:
         messages = list(engine.messages())
         radio = engine.source.radio
         assert isinstance(radio, SimRadio)
-        scene, spans = radio.scene, Spans()
+        scene, plan, spans = radio.scene, engine.source.plan, Spans()
     for message in messages:
         spans.take(message)
     for decision in (message for message in messages if isinstance(message, Decision)):
-        times_s = decision.start_s + (np.arange(MOMENTS) + 0.5) / MOMENTS * (decision.end_s - decision.start_s)
-        granted = np.zeros((len(decision.states), MOMENTS), bool)
+        times_s = np.arange(round(decision.start_s / MOMENT_S) + 0.5, round(decision.end_s / MOMENT_S)) * MOMENT_S
+        granted = np.zeros((len(decision.states), len(times_s)), bool)
         for span in spans.pop_before(decision.end_s):
             granted[list(span.channels)] |= (span.start_s <= times_s) & (times_s < span.end_s)
-        on_air = np.zeros_like(granted)
-        centers_hz = [source.center_hz for source in scene.sources]
-        channels = np.rint((np.array(centers_hz) - decision.first_center_hz) / decision.channel_width_hz).astype(int)
-        on_air[channels] = scene.on_air(decision.seq, times_s)
+        on_air = busy_channels(plan, scene, scene.on_air(decision.seq, times_s))
         yield Interval(decision, granted, on_air, times_s >= decision.sensed_s)
 
 
@@ -97,6 +103,7 @@ def harm_and_offered(intervals: list[Interval]) -> tuple[float, float]:
 def scenes(air: Path) -> None:
     sys.path.insert(0, str(air))
     score, generator = importlib.import_module("score"), importlib.import_module("scenes")
+    makers = generator.SCENES | importlib.import_module("harder").HARDER
 
     def sense(recording: Path, arguments: list[str]) -> tuple[Any, Any]:
         with engine_for("--radio", f"file:{recording}", *arguments) as engine:
@@ -105,25 +112,53 @@ def scenes(air: Path) -> None:
 
     vars(score)["sense"] = sense  # in this process, which saves a start-up for each run
     for name, changes in VARIED.items():
-        made = [generator.SCENES[name](seed, **change) for seed, change in enumerate(changes, 1)]
+        made = [makers[name](seed, **change) for seed, change in enumerate(changes, 1)]
         from_s = LEARNING_S if name in FRAMES_AND_FADING else 0.0
-        for options, start_s in ([], 0.0), (["--no-watch"], from_s), (["--front-end=digital"], from_s):
+        for options, start_s in ([], 0.0), (["--front-end=digital"], 0.0), (["--no-watch"], from_s):
             counts = [score.score_scene(scene, options, start_s).values() for scene in made]
             cells = ["/".join(f"{100 * part / whole:.1f}" if whole else "-" for part, whole in run) for run in counts]
             print(f"{name:14}{' '.join(options) or 'watch':21}", *(f"{cell:11}" for cell in cells), flush=True)
 
 
 def analog(_air: Path) -> None:
-    for name, users in SIMULATED.items():
-        runs = (simulate(*traffic(*users), "--seed", seed, "--intervals", 120) for seed in (1, 2, 3))
-        harm, offered = harm_and_offered([i for run in runs for i in run if i.decision.start_s >= LEARNING_S])
-        print(f"{name:32} harm {harm:.1%}, offered {offered:.1%}", flush=True)
+    cases = {name: traffic(*users) for name, users in SIMULATED.items()}
+    cases["roaming"] = [*ROAMING, "--set=sim.change_s=0.0002"]
+    cases["roaming, single channels"] = [*cases["roaming"], "--set=sensing.max_group=1"]
+    cases["the default band"] = []
+    for name, options in cases.items():
+        for watch in "--watch", "--no-watch":
+            runs = (simulate(*options, watch, "--seed", seed, "--intervals", 120) for seed in (1, 2, 3))
+            harm, offered = harm_and_offered([i for run in runs for i in run if i.decision.start_s >= LEARNING_S])
+            print(f"{name:32}{watch:11} harm {harm:.1%}, offered {offered:.1%}", flush=True)
+
+
+def need(_air: Path) -> None:
+    for band, packets in USUAL_PACKETS.items():
+        for options in ["--need=2"], [], ["--no-watch"]:
+            users = traffic("packets", *packets, None, band)
+            runs = [list(simulate(*users, *options, "--seed", seed, "--duration=12s")) for seed in (1, 2)]
+            intervals = [interval for run in runs for interval in run]
+            harm, offered = harm_and_offered(intervals)
+            two = np.mean([interval.granted.sum(axis=0) >= 2 for interval in intervals])
+            print(f"{band:16}{''.join(options):11} harm {harm:.1%}, offered {offered:.1%}, two {two:.1%}", flush=True)
+
+
+def beacons(_air: Path) -> None:
+    for band, (*frames, users) in BEACONS.items():
+        lasts_s, offers = [], []
+        for seed in range(1, 6):
+            run = list(simulate(*traffic("frames", *frames, users, band), "--seed", seed, "--duration=16s"))
+            has_beacons = np.any([interval.on_air.any(axis=1) for interval in run], axis=0)
+            lasts_s.append(max((i.decision.end_s for i in run if i.granted[has_beacons].any()), default=0.0))
+            offers.append(np.mean([interval.granted[~has_beacons] for interval in run]))
+        print(f"{band:16} last granted at {np.round(lasts_s, 1)} s; offered elsewhere {min(offers):.1%}", flush=True)
 
 
 def mac(_air: Path) -> None:
     for front_end, watch, kind in (
         ("filterbank", "--watch", "claiming"),
         ("filterbank", "--watch", "silent"),
+        ("analog", "--watch", "claiming"),
         *((name, "--no-watch", kind) for name in ("filterbank", "digital", "analog") for kind in ("none", "silent")),
     ):
         options = "--front-end", front_end, watch, f"--set=sim.mac={kind}", "--intervals", 100
@@ -132,24 +167,33 @@ def mac(_air: Path) -> None:
 
 
 def clear(_air: Path) -> None:
-    for users in ("packets", 0.005, 0.3), ("packets", 0.002, 0.1), ("packets", 0.1, 0.8), ("packets", 0.005, 2.0):
-        for options in ["--front-end=filterbank"], ["--front-end=filterbank", "--no-watch"], ["--front-end=analog"]:
-            predicted = happened = 0.0
-            for decision, _, on_air, after_test in simulate(*traffic(*users), *options, "--seed=1", "--intervals=400"):
-                predicted += sum(1 - decision.p_clear[channel] for channel in decision.idle)
-                happened += (on_air & after_test)[decision.idle].any(axis=1).sum()
-            print(*users, *options, f": predicted {predicted:.0f}, happened {happened:.0f}", flush=True)
+    """From 30 s on, for the channels with users that a decision grants."""
+    cases = {
+        f"{front_end} {burst_s} {period_s}": [*traffic("packets", burst_s, period_s), f"--front-end={front_end}"]
+        for front_end in ("filterbank", "digital", "analog")
+        for burst_s, period_s in ((0.005, 0.3), (0.002, 0.05), (0.1, 0.8))
+    }
+    cases |= {band: traffic("packets", *packets, USERS, band) for band, packets in USUAL_PACKETS.items()}
+    for name, options in cases.items():
+        for watch in [], ["--no-watch"]:
+            said, stayed = [], []
+            for decision, _, on_air, after_test in simulate(*options, *watch, "--seed=1", "--duration=40s"):
+                channels = sorted(set(USERS).intersection(decision.idle)) if decision.start_s >= 30 else []
+                said += [decision.p_clear[channel] for channel in channels]
+                stayed += (~(on_air & after_test)[channels].any(axis=1)).tolist()
+            figures = f"p_clear {np.mean(said):.2f}, clear {np.mean(stayed):.2f}" if said else ""
+            print(f"{name:24}{''.join(watch):11}{len(said):5} grants", figures, flush=True)
 
 
 def policies(_air: Path) -> None:
     for policy in "greedy", "fast", "adaptive":
-        runs = [simulate("--policy", policy, "--seed", seed, "--intervals", 300) for seed in range(1, 6)]
+        runs = [simulate("--no-watch", "--policy", policy, "--seed", seed, "--intervals", 300) for seed in range(1, 6)]
         harm, offered = harm_and_offered([interval for run in runs for interval in run])
         print(f"{policy:9} harm {harm:.2%}, offered {offered:.1%}", flush=True)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scenes, analog, mac, clear, policies)}
+    parts = {part.__name__: part for part in (scenes, analog, need, beacons, mac, clear, policies)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--air", type=Path, default=Path(__file__).parents[2] / "shared" / "air")

@@ -1,16 +1,36 @@
-"""How often users arrive on each channel while it is free."""
+"""How often users arrive on each channel while it is free, and how long their bursts are."""
 
 import numpy as np
 
-from sdr_sense.jit import Floats
+from sdr_sense.jit import Floats, kernel
 
 _PRIOR_HZ, _PRIOR_S = 1.0, 0.5  # a cautious start, which counts for so much listening
-_BORROWED_S = 0.5  # how much of a channel's own listening the band's rate counts for
+_BORROWED_S = 0.1  # how much of a channel's own listening the band's rate counts for
+_LENGTH_MEMORY = 8  # bursts
 _MEMORY_S = 60.0
 
 
+@kernel
+def with_burst(length_s: float, began_s: float, loud_s: float, quiet_s: float) -> float:
+    """A running mean of lengths, or NaN, after a burst that was heard from and until some times, and then not.
+
+    A burst is first heard halfway through, on average. It ended before it was heard no more, and more likely early.
+    """
+    new_s = 2 * (loud_s - began_s) + (quiet_s - loud_s) / 3
+    return new_s if np.isnan(length_s) else length_s + (new_s - length_s) / _LENGTH_MEMORY
+
+
+def with_guesses(lengths_s: Floats) -> Floats:
+    """A channel with no burst so far takes the band's length. With none at all, bursts may be as short as can be."""
+    is_known = ~np.isnan(lengths_s)
+    return np.where(is_known, lengths_s, np.median(lengths_s[is_known]) if is_known.any() else 0.0)
+
+
 class Arrivals:
-    """A Poisson rate for each channel, drawn towards that of the band: (arrivals + b band) / (time heard + b)."""
+    """A Poisson rate for each channel, drawn towards that of the band: (arrivals + b band) / (time heard + b).
+
+    A short test hears the bursts that began within their own length before it, so it counts for that much more time.
+    """
 
     def __init__(self, channels: int) -> None:
         self._count, self._heard_s = np.zeros(channels), np.zeros(channels)

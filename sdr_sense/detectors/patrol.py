@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv
 
+from sdr_sense.detectors.arrivals import with_burst, with_guesses
 from sdr_sense.detectors.holds import PAUSE_S
 from sdr_sense.detectors.observations import (
     CLAIMED,
@@ -39,7 +40,6 @@ _RISE = -math.log(_FALSE_ALARMS)
 _FALL = -math.log(1e-4)  # the chance that the signal which is sought passes for noise
 _FLOOR_ERROR = 1.1
 _STILL_THERE = 0.25  # of the strength that raised an alarm: a glance of few samples can read it that much too high
-_LENGTH_MEMORY = 8  # bursts
 
 
 class Glances(NamedTuple):
@@ -149,7 +149,7 @@ class Patrol:
         self.visited_s, self.levels = self._evidence.visited_s, self._evidence.level
         self.confirmed_s = math.inf
         """A user who was heard after this time is not believed to have gone."""
-        self._rates_hz, self._lengths_s = each(1), each(math.inf)
+        self._rates_hz, self._lengths_s = each(1), each(0)
 
     @property
     def awaits_confirmation(self) -> bool:
@@ -158,9 +158,7 @@ class Patrol:
 
     def expect(self, rates_hz: Floats) -> None:
         """Learn how often users arrive on each channel, which shares out the blame for an alarm."""
-        known = self._evidence.length_s[~np.isnan(self._evidence.length_s)]
-        self._rates_hz = rates_hz
-        self._lengths_s = np.nan_to_num(self._evidence.length_s, nan=float(np.median(known)) if len(known) else np.inf)
+        self._rates_hz, self._lengths_s = rates_hz, with_guesses(self._evidence.length_s)
 
     def judge(self, glances: Glances, claims: Ints, held: Bools, may_stop: bool) -> Judged:
         """With ``may_stop``, it takes no glance after the first that brings news.
@@ -301,10 +299,7 @@ def _weigh_quiet(c: int, log_ratio: float, end_s: float, setting: _Setting, evid
     if evidence.state[c] == LOUD:
         if evidence.loud_s[c] > setting.confirmed_s:
             return
-        # A burst is first heard halfway through, on average; and it ended somewhere before this glance.
-        length_s = 2 * (evidence.loud_s[c] - evidence.began_s[c]) + (end_s - evidence.loud_s[c]) / 3
-        known_s = length_s if np.isnan(evidence.length_s[c]) else evidence.length_s[c]
-        evidence.length_s[c] = known_s + (length_s - known_s) / _LENGTH_MEMORY
+        evidence.length_s[c] = with_burst(evidence.length_s[c], evidence.began_s[c], evidence.loud_s[c], end_s)
     evidence.state[c], evidence.sought[c] = QUIET, 1.0
 
 

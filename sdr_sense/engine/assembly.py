@@ -31,7 +31,6 @@ from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.model.survey import Survey
 from sdr_sense.radios.opening import Source, stored_settings
 from sdr_sense.recordings.session import Session
-from sdr_sense.settings.bands import band_named
 
 _log = logging.getLogger(__name__)
 
@@ -111,12 +110,12 @@ def build_schedule(
     """The watch where it is wanted and can be had, or else a patrol. Otherwise, tests after the decision."""
     sensing, plan = source.settings.sensing, source.plan
     is_hopping = front.unwatched is not None and len(front.windows) > 1
-    beacons = band_named(source.settings.band.plan).beacons if source.settings.band.plan else ()
+    beacons_hz = np.array(sensing.beacons_hz)[:, None]
     rules = Rules(
         min_hold_s=max(sensing.min_hold_s, sensing.hop_hold_s * is_hopping),
         # Neither the watch nor a patrol knows a bound on misses, or hears a feature.
         needs_tests=sensing.max_miss is not None or bool(source.settings.detect.features),
-        has_beacons=np.array([plan.label(channel) in beacons for channel in range(plan.channels)]),
+        has_beacons=np.asarray(((plan.lows_hz <= beacons_hz) & (beacons_hz < plan.highs_hz)).any(axis=0)),
     )
     if front.unwatched is None and isinstance(front, Windowed):
         if front.isolated_tests and source.settings.run.record:

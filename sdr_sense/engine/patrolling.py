@@ -33,6 +33,7 @@ from sdr_sense.policies.quiet_periods import QuietPeriods
 from sdr_sense.stream.messages import Decision
 
 _CHUNK_S, _LONGEST_CHUNK_S = 1e-3, 8e-3  # of glances that are planned ahead: it grows while they bring no news
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _LAG_S = 0.01  # a patrol that is further behind its samples jumps to the present
 
 
@@ -148,8 +149,9 @@ class Patrolling:
         return Findings(True, self._holds.held, refused, may_renew=not self._claimed.any())
 
     def listen_on(self, decision: Decision) -> Steps:
+        start_s = decision.sensed_s + decision.seq * _GOLDEN % 1 * self._beat.glance_s  # or a beacon could keep step
         try:
-            while "fault" not in decision.flags and self._glance(decision.sensed_s, decision.end_s):
+            while "fault" not in decision.flags and self._glance(start_s, decision.end_s):
                 yield 0
         finally:
             self._learn()

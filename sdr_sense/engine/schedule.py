@@ -20,7 +20,7 @@ class Rules(NamedTuple):
     needs_tests: bool
     """Whether only a channel's latest test can free it, whatever has been heard since."""
     has_beacons: Bools
-    """The channels on which the band's plan expects short bursts at long intervals."""
+    """The channels on which short bursts are expected at long intervals."""
 
 
 class Findings(NamedTuple):

@@ -29,7 +29,7 @@ Planner = Callable[[Problem, Floats], Plan]
 
 def pack(groups: Sequence[Sequence[int]]) -> Ints:
     """Groups as a matrix with one row each, padded with -1."""
-    width = max(map(len, groups), default=1)
+    width = max([1, *map(len, groups)])
     return np.array([[*group, *[-1] * (width - len(group))] for group in groups], np.int64).reshape(-1, width)
 
 

@@ -37,7 +37,6 @@ class NamedBand(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     defaults: dict[str, dict[str, Any]]
     aliases: tuple[str, ...] = ()
     with_need: dict[str, dict[str, Any]] = {}
-    beacons: tuple[str, ...] = ()
 
     def channels(self) -> tuple[ListedChannel, ...]:
         """In order of rising frequency."""

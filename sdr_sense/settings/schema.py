@@ -81,6 +81,7 @@ class SensingSettings(Section, frozen=True):
     need: Annotated[int, Meta(ge=1, le=MAX_CHANNELS)] | None = None
     min_hold_s: Annotated[float, Meta(ge=0, le=1e7)] = 0.0
     hop_hold_s: Annotated[float, Meta(ge=0, le=1e7)] = 0.0
+    beacons_hz: Annotated[tuple[Frequency, ...], Meta(max_length=MAX_CHANNELS)] = ()
 
 
 class DetectSettings(Section, frozen=True):
