@@ -41,6 +41,7 @@ _MOSTLY_ON, _FEWEST_FADES = 0.7, 3  # the time on over the time off, and the gap
 _TELLING_GAPS = 3  # the fewest that show whether a user pauses, as for a beat
 _FIRST_HOLD_BURSTS = 4  # while no gap is known: a short burst is most often a click, which does not come back
 _MEMORY_S = 3.0  # for so long a user who paused or faded is expected to do so again
+_PATROL_LOOK_S = 5e-4  # one glance can fall into a gap within a signal, such as an unused symbol of LTE
 _ROUNDING_S = 1e-9
 _NO_PAUSE = 1e9  # in place of a gap that teaches nothing
 
@@ -75,7 +76,7 @@ class Listening(NamedTuple):
     @staticmethod
     def by_glances() -> "Listening":
         """A patrol misses some short bursts, so gaps seem longer and less alike than they are."""
-        return Listening.unbroken(0.0)._replace(margin=2.0, least_s=0.01, misses_bursts=True)
+        return Listening.unbroken(_PATROL_LOOK_S)._replace(margin=2.0, least_s=0.01, misses_bursts=True)
 
     @staticmethod
     def by_tests(interval_s: float) -> "Listening":

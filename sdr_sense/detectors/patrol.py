@@ -39,6 +39,7 @@ _FALSE_ALARMS = 1e-6  # of a glance: at 4,000 a second, a group is withdrawn for
 _RISE = -math.log(_FALSE_ALARMS)
 _FALL = -math.log(1e-4)  # the chance that the signal which is sought passes for noise
 _FLOOR_ERROR = 1.1
+_FADED = 1.0  # times the noise: a long signal may fade, so it counts as gone only when it is under this
 _STILL_THERE = 0.25  # of the strength that raised an alarm: a glance of few samples can read it that much too high
 
 
@@ -260,6 +261,8 @@ def _judge_one(glances: Glances, row: int, group: Ints, setting: _Setting, evide
     elif len(group) == 1:
         _convict(group[0], start_s, end_s, evidence)
         evidence.level[group[0]] = level
+        if end_s - evidence.began_s[group[0]] > PAUSE_S:
+            evidence.sought[group[0]] = min(1.0, _FADED / step)
     else:
         strength = max(1.0, _STILL_THERE * (level - 1) / step) if is_strong else 1.0
         _suspect(group, strength, end_s, setting, evidence)

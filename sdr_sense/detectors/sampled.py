@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv
 
-from sdr_sense.detectors.arrivals import Arrivals
+from sdr_sense.detectors.arrivals import Arrivals, with_burst, with_guesses
 from sdr_sense.detectors.observations import GLIMPSED, LOUD, OBSERVATION, QUIET, UNTESTED, Observations
 from sdr_sense.jit import Bools, Floats
 from sdr_sense.model.activity import Activity
@@ -39,12 +39,15 @@ class Sampled:
         self._energy = np.full(channels, np.nan)
         self._was_quiet = np.zeros(channels, np.bool_)
         self._between, self._within = Arrivals(channels), Arrivals(channels)
+        self._lengths_s = np.full(channels, np.nan)
+        self._bursts: dict[int, tuple[float, float]] = {}
+        """For the channels that were blamed and not yet heard quiet, when they were first and last heard."""
         self._burst_s = np.zeros(channels)
         """The length so far of the burst that each channel was last heard in, or 0."""
 
     @property
     def rates_hz(self) -> Floats:
-        """Tests miss the short bursts between them, and quiet periods are rare. So the higher estimate counts."""
+        """The lengths of bursts are only roughly known, and quiet periods are rare. So the higher estimate counts."""
         return np.maximum(self._between.rates_hz, self._within.rates_hz)
 
     def is_quiet(self, test: Heard) -> bool:
@@ -98,6 +101,7 @@ class Sampled:
                 continue
             if not is_quiet:
                 blamed.append(test)
+            self._follow_bursts(test, is_quiet)
             for channel in channels:
                 rows += (time_s - self._dwell_s, channel, QUIET if is_quiet else LOUD), (time_s, channel, UNTESTED)
         self._count_arrivals(blamed, quiet, later, withheld, held)
@@ -130,16 +134,24 @@ class Sampled:
             highest=highest,
         )
 
+    def _follow_bursts(self, test: Heard, is_quiet: bool) -> None:
+        for channel in test.channels:
+            if not is_quiet:
+                self._bursts[channel] = self._bursts.get(channel, (test.time_s,))[0], test.time_s
+            elif channel in self._bursts:
+                self._lengths_s[channel] = with_burst(self._lengths_s[channel], *self._bursts.pop(channel), test.time_s)
+
     def _count_arrivals(
         self, blamed: Sequence[Heard], quiet: set[int], later: Sequence[Heard], withheld: Collection[int], held: Bools
     ) -> None:
         shares, known = np.zeros(len(self._noise)), np.zeros(len(self._noise), np.bool_)
+        rates_hz = self.rates_hz
         for test in blamed:
-            shares[test.channels] = np.maximum(shares[test.channels], 1 / len(test.channels))
+            likely = rates_hz[test.channels]
+            shares[test.channels] = np.maximum(shares[test.channels], likely / likely.sum())
         known[list(quiet)] = True
-        self._between.add(
-            shares * self._was_quiet, np.where(self._was_quiet & (known | (shares > 0)), self._interval_s, 0.0)
-        )
+        exposed_s = np.minimum(self._interval_s, self._dwell_s + with_guesses(self._lengths_s))
+        self._between.add(shares * self._was_quiet, np.where(self._was_quiet & (known | (shares > 0)), exposed_s, 0.0))
         self._was_quiet = known & (shares == 0) & ~held
         if withheld:
             heard_s = np.zeros(len(shares))

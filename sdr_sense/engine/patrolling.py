@@ -8,7 +8,7 @@ import numpy as np
 
 from sdr_sense.detectors.arrivals import Arrivals
 from sdr_sense.detectors.holds import Holds, Listening
-from sdr_sense.detectors.observations import LOUD, NOTHING, QUIET, SUSPECTED, UNTESTED, Observations
+from sdr_sense.detectors.observations import LOUD, NOTHING, QUIET, SUSPECTED, TESTED, UNTESTED, Observations, observed
 from sdr_sense.detectors.patrol import Glances, Patrol
 from sdr_sense.engine.capture import Steps
 from sdr_sense.engine.claims import Claims
@@ -243,17 +243,28 @@ class Patrolling:
         roles[self._holds.held] = rounds.TAKEN
         roles[~self._attended] = rounds.ABSENT
         if self._front.slot_mates is not None:
-            # A burst is followed for a round. Its length tells how many like it go unheard.
-            young_until_s = np.where(patrol.states == LOUD, patrol.began_s + self._beat.round_s, 0.0)
-            self._route_until_s = float(young_until_s.min(initial=math.inf, where=young_until_s > now_s))
-            is_urgent = self._attended & ((young_until_s > now_s) | self._rules.has_beacons)
-            return rounds.route_of_windows(self._front.slot_mates, roles, rates_hz, is_urgent)
+            roles[(roles == rounds.TAKEN) & (patrol.states == QUIET)] = rounds.DOUBTFUL  # its user may be back
+            due_in = self._follow_bursts(now_s)
+            return rounds.route_of_windows(self._front.slot_mates, roles, rates_hz, self._rules.has_beacons, due_in)
         # The channels that the MAC may be heard in keep to themselves, and so do the suspects of each alarm.
         kinds = np.where(self._claimed, -1, -2 * self._covered_by(self._claimed))
         kinds[roles == rounds.SUSPECT] = np.rint(patrol.alarms_s[roles == rounds.SUSPECT] * self._rate_hz)
         limits = np.where(patrol.limits > 0, patrol.limits, self._beat.largest_group)
         limits[self._front.spoiled_by(patrol.levels, patrol.states == LOUD)] = 1
         return rounds.route_of_groups(roles, kinds, limits, rates_hz)
+
+    def _follow_bursts(self, now_s: float) -> Floats:
+        """A new burst is heard again each time that its age has doubled. Its length tells how many like it go unheard.
+
+        Returns for each channel within how many glances that is.
+        """
+        beat = self._beat
+        ages_s = np.where(
+            self._patrol.states == LOUD, np.maximum(now_s - self._patrol.began_s, beat.glance_s), math.inf
+        )
+        ages_s[ages_s > beat.round_s / 2] = math.inf
+        self._route_until_s = now_s + float(ages_s.min())
+        return ages_s / beat.glance_s / 2
 
     def _covered_by(self, channels: Bools) -> Bools:
         others = self._covered[channels]
@@ -319,7 +330,7 @@ class Patrolling:
         news.append(
             patrol.overrule(idle[is_unknown & (patrol.heard_s[idle] >= self._grants.deaf_until_s)], now_s, QUIET)
         )
-        self._observe(np.concatenate(news))
+        self._observe(np.concatenate([*news, observed(now_s, idle, TESTED)]))
 
     def _learn(self) -> None:
         """Hand on what the interval's glances have shown."""

@@ -143,7 +143,7 @@ class Analog(FrontEnd):
             return float(self.min_snr / (size * np.median(self.noise) + self.receiver_noise / self._power_of(size)))
 
         most = self._brief.sensing.max_group or (effective.max_group if effective else None)
-        self.beat, outputs = choose_glance(beat_for, step_for, most, self._filter.outputs)
+        self.beat, outputs = choose_glance(beat_for, step_for, most, self._filter, rate_hz)
         self._glance_filter = self._fold_of(outputs)
         self._glance_mixers = self._glance_filter.prepare(_ONLY, np.ones(1))
         self._glance_samples = self._glance_filter.independent_samples

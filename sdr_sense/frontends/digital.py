@@ -60,7 +60,7 @@ class Digital(Windowed):
             return float(self.min_snr / (size * np.median(self.noise)))
 
         most = self._brief.sensing.max_group
-        self.beat, outputs = choose_glance(beat_for, step_for, most, self._fold.outputs)
+        self.beat, outputs = choose_glance(beat_for, step_for, most, self._fold, rate_hz)
         self._glance_fold = Fold(rate_hz, self._width_hz, self._offsets, outputs, self._span)
         self._glance_samples = self._glance_fold.independent_samples
 

@@ -9,7 +9,7 @@ from sdr_sense.detectors.observations import QUIET, UNTESTED
 from sdr_sense.detectors.patrol import Glances
 from sdr_sense.dsp.filterbank import BINS_PER_CHANNEL, Welch, band_means
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief
-from sdr_sense.frontends.glancing import LEAST_SHARE, outputs_for, with_dropouts
+from sdr_sense.frontends.glancing import LEAST_SHARE, SHORTEST_S, outputs_for, with_dropouts
 from sdr_sense.frontends.listening import Listener, Period, trouble_of
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Floats
@@ -68,7 +68,7 @@ class Filterbank(Windowed):
     def _prepare_patrol(self, shortest_s: float) -> None:
         rate_hz, costs, width_hz = self.radio.sample_rate_hz, self.costs, self.resolution_hz
         telling_s = outputs_for(self.min_snr / float(np.median(self.noise))) / width_hz
-        dwell_s = max(shortest_s, telling_s, LEAST_SHARE * costs.overhead_s / costs.stretch)
+        dwell_s = max(shortest_s, SHORTEST_S, telling_s, LEAST_SHARE * costs.overhead_s / costs.stretch)
         samples = min(max(int(dwell_s * rate_hz), 2 * self._welch.size), self._welch.samples)
         welch = self._glance_welch = Welch(rate_hz, width_hz, samples)
         self._glance_samples = welch.independent_samples(width_hz)

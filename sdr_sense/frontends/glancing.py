@@ -21,6 +21,8 @@ PATROLLED_SLOTS = {False: 32, True: 64}
 """The most to choose from. Under a patrol, tests are as short as is useful, since nothing else is heard meanwhile."""
 LEAST_SHARE = 0.25
 """A glance lasts at least this share of the time that is lost around it. That costs little, and hears more bursts."""
+SHORTEST_S = 1e-4
+"""A shorter glance would fall between the symbols of many signals, and cost more computing than it saves time."""
 _LARGEST_GROUP = 8  # twice as many tones do not survive a real mixer's flaws
 _LEAST_STEP = 0.3  # the weakest signal must stand out of the error of a group's floor
 _REFERENCE, _MISSES = 8.0, 0.15  # R, and the share of the glances that may miss such a user
@@ -37,15 +39,15 @@ def outputs_for(step: float) -> int:
 
 
 def choose_glance(
-    beat_for: Callable[[int, int], Beat], step_for: Callable[[int], float], most: int | None, test_outputs: int
+    beat_for: Callable[[int, int], Beat], step_for: Callable[[int], float], most: int | None, test: Fold, rate_hz: float
 ) -> tuple[Beat, int]:
     """``beat_for`` takes a group's size and a glance's samples. Returns the best beat, and its samples."""
-    choices = []
+    choices, fewest = [], round(SHORTEST_S * rate_hz / test.step)
     for size in range(1, min(most or _LARGEST_GROUP, _LARGEST_GROUP) + 1):
         if size == 1 or step_for(size) >= _LEAST_STEP:
             idle, output = beat_for(size, 0), beat_for(size, 1)
             cheap = int(LEAST_SHARE * idle.round_s / max(output.round_s - idle.round_s, 1e-12))
-            outputs = min(max(outputs_for(step_for(size)), cheap), max(test_outputs, _FEWEST_OUTPUTS))
+            outputs = min(max(outputs_for(step_for(size)), cheap, fewest), max(test.outputs, _FEWEST_OUTPUTS))
             choices.append((beat_for(size, outputs), outputs))
     return min(choices, key=lambda choice: choice[0].delay_s)
 

@@ -7,11 +7,13 @@ weights go as the square roots of r.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sdr_sense.jit import Bools, Floats, Ints, kernel
+from sdr_sense.policies.plan import pack
 from sdr_sense.policies.policy import Groups
 
 FREE, DOUBTFUL, SUSPECT, TAKEN, ABSENT = range(5)
@@ -49,15 +51,21 @@ def route_of_groups(roles: Ints, kinds: Ints, limits: Ints, rates_hz: Floats) ->
     return _route(stops, np.array(stop_roles), np.array([sum(map(rates.__getitem__, stop)) for stop in stops]))
 
 
-def route_of_windows(windows: Sequence[list[int]], roles: Ints, rates_hz: Floats, is_urgent: Bools) -> Route:
-    """Half of the glances go to the windows with an urgent channel, if there is one."""
+def route_of_windows(
+    windows: Sequence[list[int]], roles: Ints, rates_hz: Floats, has_beacons: Bools, due_in: Floats
+) -> Route:
+    """Half of the glances go to the windows with beacons. ``due_in`` asks for a channel within so many glances."""
     stops = [window for window in windows if roles[window].min() != ABSENT]
-    free_hz = np.where(roles == FREE, rates_hz, 0.0)
-    stop_roles = np.array([roles[stop].min() for stop in stops])
-    route = _route(stops, stop_roles, np.array([free_hz[stop].sum() for stop in stops]))
-    urgent = np.array([is_urgent[stop].any() for stop in stops], np.bool_)
-    if urgent.any():
-        route.weights[urgent] = np.maximum(route.weights[urgent], route.weights[~urgent].sum() / urgent.sum())
+    members = pack(stops)
+
+    def of_members(values: NDArray[Any], padding: float) -> NDArray[Any]:
+        return np.append(values, padding)[members]
+
+    free_hz = of_members(np.where(roles == FREE, rates_hz, 0.0), 0.0).sum(axis=1)
+    route = _route(stops, of_members(roles, ABSENT).min(axis=1), free_hz)
+    weights, beacons = route.weights, of_members(has_beacons, False).any(axis=1)
+    weights[beacons] = np.maximum(weights[beacons], weights[~beacons].sum() / max(1, beacons.sum()))
+    np.maximum(weights, weights.sum() / of_members(due_in, math.inf).min(axis=1), out=weights)
     return route
 
 
