@@ -91,6 +91,7 @@ def bounded_misses(front_end: str, policy: str, error_db: float, intervals: int)
         "run": {"seed": 1, "pace": False, "intervals": intervals},
     }
     layers["sensing"] |= {"max_miss": 0.01, "noise_uncertainty_db": 1.0, "penalty": 2.0}  # so that the bound binds
+    layers["sensing"]["watch"] = front_end == "filterbank"  # a patrol's holds would outlast these short intervals
     source = open_source([layers])
     missed = tested = found = vacant = 0
     with Engine(source) as sensor:

@@ -144,10 +144,10 @@ def need(_air: Path) -> None:
 
 
 def beacons(_air: Path) -> None:
-    for band, (*frames, users) in BEACONS.items():
+    for band, (burst_s, period_s, users) in BEACONS.items():
         lasts_s, offers = [], []
         for seed in range(1, 6):
-            run = list(simulate(*traffic("frames", *frames, users, band), "--seed", seed, "--duration=16s"))
+            run = list(simulate(*traffic("frames", burst_s, period_s, users, band), "--seed", seed, "--duration=16s"))
             has_beacons = np.any([interval.on_air.any(axis=1) for interval in run], axis=0)
             lasts_s.append(max((i.decision.end_s for i in run if i.granted[has_beacons].any()), default=0.0))
             offers.append(np.mean([interval.granted[~has_beacons] for interval in run]))

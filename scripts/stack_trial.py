@@ -110,6 +110,8 @@ class Result(msgspec.Struct):
     """Stamps in the watched samples that lie before their samples' dates."""
     sample_rate_hz: float = 0.0
     windows: int = 0
+    test_cost_s: float = 0.0
+    """What a test takes beyond its samples, on average."""
     counters: dict[str, int] = {}
     """The sensor's, the vetoes of its decisions, and the N210's own."""
 
@@ -245,20 +247,23 @@ def _check_stamps(radio: Radio, zero_code: float, result: Result) -> None:
     radio.follow = checked  # type: ignore[method-assign]
 
 
-def _sense(rig: Rig, disturbance: str, options: list[str]) -> Result:
-    arguments = build_parser().parse_args(["run", *options, "--radio", os.environ["RADIO"], "--publish", "none"])
+def sense(rig: Rig, device: str, disturbance: str, options: Sequence[str]) -> Result:
+    """One run in this process, on a radio that is up already."""
+    arguments = build_parser().parse_args(["run", *options, "--radio", device, "--publish", "none"])
     result, vetoes, began_s = Result(), Counter[str](), time.monotonic()
     with Engine(open_source(settings_layers(arguments))) as engine:
         radio, score = engine.source.radio, _Score(engine, rig.users)
         if "FAKEUSB_STAMPS" in os.environ:
             _check_stamps(radio, _ZERO_CODES[rig.radio], result)
         steps = DISTURBANCES[disturbance](engine) if disturbance else None
-        ended_s, grants_s = math.inf, list[float]()
+        ended_s, grants_s, costs_s = math.inf, list[float](), list[float]()
         for message in engine.messages():
             if not isinstance(message, Decision):
                 score.amend(message)
                 continue
             score.grant(message)
+            tests = len(message.tests) if engine.front_end.slot_mates is None else len(engine.front_end.windows)
+            costs_s.append((message.sensed_s - message.start_s) / max(1, tests) - engine.front_end.dwell_s)
             vetoes.update(list(message.vetoes))
             result.granting += bool(message.idle)
             result.void += not message.idle and not _VOIDING.isdisjoint(message.flags)
@@ -273,6 +278,7 @@ def _sense(rig: Rig, disturbance: str, options: list[str]) -> Result:
             if result.recovery_s is not None or time.monotonic() > began_s + _PATIENCE_S:
                 break
         result.decisions, result.wrong = engine.counters["intervals"], score.wrong
+        result.test_cost_s = float(np.mean(costs_s or [0.0]))
         result.harm, result.offered = score.shares()
         result.sample_rate_hz, result.windows = radio.sample_rate_hz, len(engine.front_end.windows)
         result.counters = dict(engine.counters + vetoes)
@@ -282,7 +288,7 @@ def _sense(rig: Rig, disturbance: str, options: list[str]) -> Result:
 def main() -> None:
     rig, disturbance, *options = sys.argv[1:]
     try:
-        result = _sense(msgspec.json.decode(rig, type=Rig), disturbance, options)
+        result = sense(msgspec.json.decode(rig, type=Rig), os.environ["RADIO"], disturbance, options)
     except (InputError, RunError) as error:
         result = Result(error=str(error))
     finally:

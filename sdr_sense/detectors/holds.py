@@ -76,7 +76,9 @@ class Listening(NamedTuple):
     @staticmethod
     def by_glances() -> "Listening":
         """A patrol misses some short bursts, so gaps seem longer and less alike than they are."""
-        return Listening.unbroken(_PATROL_LOOK_S)._replace(margin=2.0, least_s=0.01, misses_bursts=True)
+        return Listening.unbroken(_PATROL_LOOK_S)._replace(
+            margin=3.0, least_s=0.01, most_s=2 * RHYTHM_S, misses_bursts=True
+        )
 
     @staticmethod
     def by_tests(interval_s: float) -> "Listening":

@@ -60,6 +60,10 @@ class Glances(NamedTuple):
     """The independent ones behind each level."""
     dwell_s: float
 
+    def first(self) -> "Glances":
+        rows = self.members[:1], self.levels[:1], self.steps[:1], self.starts_s[:1], self.ends_s[:1], self.troubles[:1]
+        return Glances(*rows, self.samples, self.dwell_s)
+
 
 class Judged(NamedTuple):
     taken: int

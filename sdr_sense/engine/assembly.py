@@ -40,9 +40,9 @@ def build_front_end(source: Source) -> FrontEnd:
     settings, session, calibration = source.settings, source.radio.session, _calibration_for(source)
     exclude = tuple(map(int, settings.band.exclude))
     brief = Brief(source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, exclude)
-    patrol = _wants_watch(source)
-    watch = patrol and (settings.sensing.front_end == "filterbank" or bool(settings.sensing.watch))
-    brief = replace(brief, watch=watch, patrol=patrol, features=settings.detect.features)
+    brief = replace(
+        brief, watch=_wants_every_sample(source), patrol=_wants_watch(source), features=settings.detect.features
+    )
     if brief.features and settings.sensing.front_end == "analog":
         raise InputError("feature detectors need the samples themselves; give --front-end filterbank, or --detect none")
     if session is not None and session.spans_only:
@@ -122,12 +122,11 @@ def build_schedule(
             _log.warning("With --need on this band the recording holds only the tests, so its replay has no watch.")
         needs_tests = rules.needs_tests or recheck is not None  # it would take a retuning for users who leave
         return Watching(front, claims, grants, outbox, rules._replace(needs_tests=needs_tests))
+    if _wants_every_sample(source) and (front.beat is None or len(front.windows) == 1):
+        instead = "A patrol takes its place" if front.beat else "Channels are granted until their decision expires"
+        _log.warning(f"There is no watch, because {front.unwatched}. {instead}.")
     if front.beat is not None:
         return Patrolling(front, decider, claims, grants, outbox, rules, recheck)
-    if sensing.watch:
-        _log.warning(
-            f"There is no watch, because {front.unwatched}. Channels are granted until their decision expires."
-        )
     return Following(front, decider, claims, source.interval_s, rules.min_hold_s)
 
 
@@ -164,6 +163,12 @@ def _has_claims(endpoint: str | None) -> bool:
 def _wants_watch(source: Source) -> bool:
     sensing, is_live = source.settings.sensing, not source.radio.traits.origin
     return wants_watch(sensing.watch, source.settings.stream.claims, is_live)
+
+
+def _wants_every_sample(source: Source) -> bool:
+    """``digital`` is the mixer's twin, so it patrols unless it is told to watch."""
+    sensing = source.settings.sensing
+    return _wants_watch(source) if sensing.front_end == "filterbank" else bool(sensing.watch)
 
 
 def session_of(source: Source, front: FrontEnd, survey: Survey) -> Session:

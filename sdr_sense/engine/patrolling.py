@@ -167,6 +167,10 @@ class Patrolling:
     def _examined_s(self) -> float:
         return self._examined / self._rate_hz
 
+    @property
+    def _oldest_quiet_s(self) -> float:
+        return float(self._patrol.heard_s.min(initial=math.inf, where=self._patrol.states == QUIET))
+
     def _glance_between_tests(self, from_s: float) -> float:
         """Returns when the next test can begin."""
         if self._plans_ahead and self._grants.granted(from_s).any():
@@ -180,7 +184,7 @@ class Patrolling:
     def _glance(self, from_s: float, until_s: float, may_skip: bool = True) -> bool:
         """Take the next few glances. False if there is no time for any."""
         self._lapses.repeat()
-        start_s = max(from_s, self._examined_s)
+        start_s = max(round(from_s * self._rate_hz), self._examined) / self._rate_hz
         if self._radio.spans_left() is not None:
             stops = stored_follow_up(self._front)
         else:
@@ -226,7 +230,8 @@ class Patrolling:
             end_s = min(end_s, max(clock.now_s(), start_s + _CHUNK_S))
         stored = self._stored_skips[0].first if self._stored_skips else math.inf
         sample = min(stored, self._lapses.next_stored, self._claims.next_start(first) + 1)
-        return min(end_s, self._holds.next_s, self._route_until_s, sample / self._rate_hz)
+        stale_s = self._oldest_quiet_s + self._lapses.patience_s - self._beat.glance_s
+        return min(end_s, self._holds.next_s, self._route_until_s, sample / self._rate_hz, stale_s)
 
     def _current_route(self, now_s: float) -> rounds.Route:
         self._note_claims()
@@ -277,19 +282,19 @@ class Patrolling:
                 self._claimed, self._route = claimed, None
 
     def _judge(self, glances: Glances, may_give_back: bool = False) -> None:
-        claims, first_s = self._claims.current(self._examined), self._examined_s
+        claims, rows = self._claims.current(self._examined), len(glances.levels)
         with self._outbox.lock:
             if self._lapses.is_behind() and not self._radio.traits.has_connector:
                 self._lapses.lapse()
-            now_s = float(glances.ends_s[0]) if len(glances.ends_s) else first_s
-            since_s = max(now_s - self._lapses.patience_s, self._grants.deaf_until_s)
-            if self._patrol.heard_s.min(initial=math.inf, where=self._patrol.states == QUIET) < since_s:
-                self._observe(self._patrol.forget_unheard(since_s, first_s))
+            since_s = max(glances.ends_s[:1].sum() - self._lapses.patience_s, self._grants.deaf_until_s)
+            if self._oldest_quiet_s < since_s:
+                self._observe(self._patrol.forget_unheard(since_s, self._examined_s))
+                glances = glances.first() if may_give_back else glances
             taken, found, has_news = self._patrol.judge(glances, claims, self._holds.held, may_give_back)
             if taken:
                 self._examined = max(self._examined, round(glances.ends_s[taken - 1] * self._rate_hz))
-            if taken < len(glances.levels):
-                self._radio.give_back(len(glances.levels) - taken, self._examined_s)
+            if taken < rows:
+                self._radio.give_back(rows - taken, self._examined_s)
             self._chunk_s = _CHUNK_S if has_news else min(2 * self._chunk_s, _LONGEST_CHUNK_S)
             self._route = None if has_news else self._route
             self._observe(found)

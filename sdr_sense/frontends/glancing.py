@@ -68,6 +68,7 @@ def folded_glances(
     samples: float,
     rate_hz: float,
 ) -> Glances:
+    ends_s = np.rint(ends_s * rate_hz) / rate_hz  # or the last digit would depend on where the block began
     starts_s = ends_s - (fold.lead + fold.stride) / rate_hz
     troubles = with_dropouts(troubles, levels, samples)
     return Glances(members, levels, steps, starts_s, ends_s, troubles, samples, fold.stride / rate_hz)

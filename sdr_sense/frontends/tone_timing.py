@@ -16,7 +16,7 @@ from sdr_sense.radios.base import Radio
 
 _LONGEST_DELAY_S = 0.08
 _CHANGES = 32, 64, 128, 256, 512  # in samples of the receiver, whose filters are most of the delay
-_TRIALS, _PATTERNS = 12, 4  # bursts for each length of a change, and turns of the pattern in each
+_TRIALS = 32  # bursts for each length of a change
 _CONTRAST = 2.0  # of tones over silence: with less, nothing can be told
 _LEFT_OVER = 0.1  # of the tones' energy, in the silence after them: less than one of a short test's samples
 
@@ -43,11 +43,11 @@ def tone_delay_s(radio: Radio, fold: Fold, send: Callable[[Ints], None], tones: 
 def burst_costs(radio: Radio, fold: Fold, waveform: Samples) -> Costs | None:
     """What tests cost if they share a burst. None unless the samples prove that each gets its own tones alone.
 
-    Bursts repeat a pattern of tones, silence and silence. The first silence must read like the second. The change that
+    Each burst has tones, silence and silence. The first silence must read like the second. The change that
     is allowed for is twice the least with which it does.
     """
     count, rate_hz = fold.lead + fold.stride, radio.sample_rate_hz
-    waveforms = [waveform, np.zeros_like(waveform), np.zeros_like(waveform)] * _PATTERNS
+    waveforms = [waveform, np.zeros_like(waveform), np.zeros_like(waveform)]
     for change in _CHANGES:
         energies, times_s = [], []
         for _ in range(_TRIALS):

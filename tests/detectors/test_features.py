@@ -231,7 +231,7 @@ def test_the_simulator_shows_it_and_a_recording_repeats_it(tmp_path, band, stop,
         tmp_path / "a",
     )
     assert (live[-1].idle, live[-1].vetoes) == ([1], {waveform: [0]})
-    assert all(0 not in decision.idle for decision in live)
+    assert not any(0 in (m.idle if isinstance(m, Decision) else m.channels) for m in live)
     assert story(all_messages(tmp_path / "a.sigmf-meta")) == story(live)
 
 

@@ -125,5 +125,5 @@ def test_a_live_radio_watches_by_default_only_with_claims(soapy, claims):
 
 def test_a_pluto_too_fast_for_its_link_says_so_and_carries_on(pluto, caplog):
     with sensor_for(*pluto.options(), "--watch", "--sample-rate=8M", "--intervals=2") as sensor:
-        assert len(list(sensor.messages())) == 2
+        assert len(list(sensor.decisions())) == 2
     assert "There is no watch, because a Pluto's link carries" in caplog.text
