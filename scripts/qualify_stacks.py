@@ -199,8 +199,8 @@ def pluto(runs: int) -> None:
             slots = groups + 1
             apart, loaded, kept = ([(1, 1)] * groups, [(slots, 2 * slots)], [(0, 2 * slots)])
             print(
-                f"pluto, a round of {groups} groups: {median_ms(apart):.1f} ms one by one, {median_ms(loaded):.1f} ms in "
-                f"a new cyclic buffer, {median_ms(kept):.1f} ms in one that is kept"
+                f"pluto, a round of {groups} groups: {median_ms(apart):.1f} ms one by one, "
+                f"{median_ms(loaded):.1f} ms in a new cyclic buffer, {median_ms(kept):.1f} ms in one that is kept"
             )
 
 

@@ -111,7 +111,7 @@ class Result(msgspec.Struct):
     sample_rate_hz: float = 0.0
     windows: int = 0
     test_cost_s: float = 0.0
-    """What a test takes beyond its samples, on average."""
+    """What a test takes beyond its samples, in the median interval."""
     counters: dict[str, int] = {}
     """The sensor's, the vetoes of its decisions, and the N210's own."""
 
@@ -278,7 +278,7 @@ def sense(rig: Rig, device: str, disturbance: str, options: Sequence[str]) -> Re
             if result.recovery_s is not None or time.monotonic() > began_s + _PATIENCE_S:
                 break
         result.decisions, result.wrong = engine.counters["intervals"], score.wrong
-        result.test_cost_s = float(np.mean(costs_s or [0.0]))
+        result.test_cost_s = float(np.median(costs_s or [0.0]))
         result.harm, result.offered = score.shares()
         result.sample_rate_hz, result.windows = radio.sample_rate_hz, len(engine.front_end.windows)
         result.counters = dict(engine.counters + vetoes)

@@ -16,7 +16,7 @@ from sdr_sense.engine.controller import Decider, Outcome
 from sdr_sense.engine.grants import Grants
 from sdr_sense.engine.lapses import Lapses
 from sdr_sense.engine.outbox import Outbox
-from sdr_sense.engine.recheck import Recheck
+from sdr_sense.engine.recheck import LEAD_S, Recheck
 from sdr_sense.engine.schedule import Findings, Rules
 from sdr_sense.engine.stored import stored_follow_up
 from sdr_sense.engine.vetoes import mask_of
@@ -33,6 +33,7 @@ from sdr_sense.policies.quiet_periods import QuietPeriods
 from sdr_sense.stream.messages import Decision
 
 _CHUNK_S, _LONGEST_CHUNK_S = 1e-3, 8e-3  # of glances that are planned ahead: it grows while they bring no news
+_CONFIRMATION_S = 0.05  # at least, between two sendings of the settings: each leaves the radio deaf for 5 ms
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LAG_S = 0.01  # a patrol that is further behind its samples jumps to the present
 
@@ -152,6 +153,7 @@ class Patrolling:
         start_s = decision.sensed_s + decision.seq * _GOLDEN % 1 * self._beat.glance_s  # or a beacon could keep step
         try:
             while "fault" not in decision.flags and self._glance(start_s, decision.end_s):
+                self._confirm_departures(decision.end_s)
                 yield 0
         finally:
             self._learn()
@@ -197,6 +199,14 @@ class Patrolling:
             self._judge(glances, self._plans_ahead)
         return bool(stops)
 
+    def _confirm_departures(self, end_s: float) -> None:
+        """Where another program can retune the radio, a signal has gone only if it stays away after a new tuning."""
+        recheck, now_s = self._recheck, self._examined_s
+        is_time = recheck is not None and recheck.set_s + _CONFIRMATION_S < now_s < end_s - 2 * LEAD_S
+        if recheck is not None and is_time and self._patrol.awaits_confirmation:
+            self._radio.set_again()
+            self._patrol.confirmed_s = recheck.set_s = now_s
+
     def _skip_if_behind(self, start_s: float, until_s: float) -> float:
         """A live radio gives only the present in any case."""
         clock, first = self._radio.clock, round(start_s * self._rate_hz)
@@ -210,16 +220,18 @@ class Patrolling:
 
     def _next_stops(self, start_s: float, until_s: float) -> Groups:
         beat, route = self._beat, self._current_route(start_s)
-        count = 1 if beat.call_s is None else route.round_stops
-        if self._plans_ahead:
-            count = max(1, math.ceil((self._chunk_end_s(start_s) - start_s) / beat.glance_s - 1e-6))
-        elif self._radio.traits.has_connector:
+        if self._radio.traits.has_connector:
             start_s = max(start_s, self._radio.clock.now_s()) + (beat.call_s or 0.0)
-        count = min(count, math.floor((until_s - start_s) / beat.glance_s + 1e-6))
-        if count <= 0 or not route.stops:
+        room = math.floor((until_s - start_s) / beat.glance_s + 1e-6)
+        if room <= 0 or not route.stops:
             return []
         visited_s = np.append(self._patrol.visited_s, math.inf)[self._route_members].min(axis=1)
-        chosen = rounds.next_stops(route.weights, route.jitters, visited_s, start_s, beat.glance_s, count)
+        if beat.call_s is not None and not self._plans_ahead:
+            chosen = rounds.whole_round(route, visited_s)[-room:]
+        else:
+            ahead = math.ceil((self._chunk_end_s(start_s) - start_s) / beat.glance_s - 1e-6) if self._plans_ahead else 1
+            count = min(max(1, ahead), room)
+            chosen = rounds.next_stops(route.weights, route.jitters, visited_s, start_s, beat.glance_s, count)
         return [route.stops[index] for index in chosen.tolist()]
 
     def _chunk_end_s(self, start_s: float) -> float:
@@ -346,5 +358,3 @@ class Patrolling:
         self._front.show(levels)
         noise, own_noise = self._front.noise, self._front.receiver_noise
         self._decider.absorb({channel: level * (noise[channel] + own_noise) for channel, level in levels.items()})
-        if self._recheck is not None and patrol.awaits_confirmation:
-            self._recheck.request()

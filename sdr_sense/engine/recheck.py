@@ -45,9 +45,6 @@ class Recheck:
         self._is_in_doubt = bool(gone) or not _SIGNS.isdisjoint(flags)
         return idle if steady.intersection(gone) and steady.isdisjoint(busy) else gone
 
-    def request(self) -> None:
-        self._is_in_doubt = True
-
     def is_due(self, start_s: float) -> bool:
         """Whether to send the settings again just before an interval. The caller must then do so."""
         if self._is_in_doubt or start_s >= self.set_s + self._period_s:

@@ -29,9 +29,11 @@ _SCRAMBLE = 1e6 * (math.sqrt(5) - 1) / 2
 class Route(NamedTuple):
     stops: Groups
     weights: Floats
-    jitters: Floats
-    round_stops: int
-    """So many glances hear all that is urgent."""
+    is_taken: Bools
+
+    @property
+    def jitters(self) -> Floats:
+        return _JITTER * self.is_taken
 
 
 def route_of_groups(roles: Ints, kinds: Ints, limits: Ints, rates_hz: Floats) -> Route:
@@ -77,7 +79,16 @@ def _route(stops: Groups, roles: Ints, rates_hz: Floats) -> Route:
         roots = np.sqrt(rates_hz[is_free])
         roots = np.maximum(roots, roots.max() / _WIDEST_SPREAD)
         weights[is_free] = roots / roots.mean()
-    return Route(stops, weights, _JITTER * is_taken, int((~is_taken).sum() + is_taken.any()))
+    return Route(stops, weights, is_taken)
+
+
+def whole_round(route: Route, heard_s: Floats) -> Ints:
+    """For glances whose results come together: the taken stop that has waited longest, and then all others.
+
+    The weightiest come last, so that their results are the freshest.
+    """
+    taken, others = np.flatnonzero(route.is_taken), np.flatnonzero(~route.is_taken)
+    return np.r_[taken[np.argsort(heard_s[taken])[:1]], others[np.argsort(route.weights[others], kind="stable")]]
 
 
 @kernel

@@ -27,7 +27,8 @@ _HEAD_START_S = 5e-3  # of an untimed burst, written at once
 # A timed burst is written this far ahead, which is how long a stall it survives. The lead doubles with each burst that
 # breaks, and shrinks by so much with each that does not, so that it settles where one in 35 breaks.
 _LEAST_LEAD_S, _MOST_LEAD_S, _LEAD_DECAY = 1.5e-3, 6e-3, 0.98
-_TAIL_S = 3e-4  # after a timed test: the bounds on the radio's clock can move by a round trip
+_TAIL_S = 3e-4  # after a timed test, since the tones lag; or the time that they take to settle, if that is less
+_ROUNDING_S = 2e-5  # of the dates of samples
 _MOST_EVENTS = 64  # that are read at once
 _LAST_SAMPLES = np.zeros(16, np.complex64)  # an empty write would look like a time-out
 
@@ -151,7 +152,7 @@ class TimedTransmitter(Transmitter):
         assert receiver.clock is not None
         start_s = max(time.monotonic() + self._lead_s, self._clear_s, not_before_s - settle_s)
         self._start_ns = receiver.clock.stamp_ns(start_s)
-        self._open(start_s, start_s + settle_s + dwell_s + _TAIL_S)
+        self._open(start_s, start_s + settle_s + dwell_s + min(settle_s, _TAIL_S) + _ROUNDING_S)
         self.top_up()
         return start_s + settle_s
 
