@@ -29,10 +29,11 @@ _VETO_CODES = {
     "recheck": "R",
     "quiet_period": "Q",
     "unheard": "U",
+    "unneeded": "N",
 }
 _WITHDRAWAL_CODES = _VETO_CODES | {"signal": "W", "sensor_missing": "m", "masked": "k", "untested": UNKNOWN}
 _SAMPLES_LOST, _BAD_SAMPLES, _OTHER_VETO, _GRANTED_AGAIN = "w", "X", "V", "i"
-_NOTABLE = "WwmkBADTHGXFLMRUVQ?iI"
+_NOTABLE = "WwmkBADTHGXFLMRUVQN?iI"
 """The codes, from the one that a frame shows first."""
 
 
