@@ -174,6 +174,7 @@ def clear(_air: Path) -> None:
         for burst_s, period_s in ((0.005, 0.3), (0.002, 0.05), (0.1, 0.8))
     }
     cases |= {band: traffic("packets", *packets, USERS, band) for band, packets in USUAL_PACKETS.items()}
+    cases["ble, every channel"] = traffic("packets", *USUAL_PACKETS["ble"], None, "ble")
     for name, options in cases.items():
         for watch in [], ["--no-watch"]:
             said, stayed = [], []

@@ -5,7 +5,7 @@ import numpy as np
 from sdr_sense.jit import Floats, kernel
 
 _PRIOR_HZ, _PRIOR_S = 1.0, 0.5  # a cautious start, which counts for so much listening
-_BORROWED_S = 0.1  # how much of a channel's own listening the band's rate counts for
+_LEAST_BORROWED_S, _MOST_BORROWED_S = 0.05, 2.0  # of a channel's own listening, that the band's rate counts for
 _LENGTH_MEMORY = 8  # bursts
 _MEMORY_S = 60.0
 
@@ -29,19 +29,25 @@ def with_guesses(lengths_s: Floats) -> Floats:
 class Arrivals:
     """A Poisson rate for each channel, drawn towards that of the band: (arrivals + b band) / (time heard + b).
 
+    The more alike the channels are, the greater b is: it is the rates' mean over their variance, as for a Gamma prior.
     A short test hears the bursts that began within their own length before it, so it counts for that much more time.
     """
 
     def __init__(self, channels: int) -> None:
         self._count, self._heard_s = np.zeros(channels), np.zeros(channels)
+        self.rates_hz = self._estimate_hz()
 
     def add(self, arrivals: Floats, heard_s: Floats) -> None:
         """Take in what came during some more listening to free channels."""
         keep = 1 / (1 + heard_s / _MEMORY_S)
         self._count = np.maximum(0.0, keep * self._count + arrivals)  # blame can be taken back
         self._heard_s = keep * self._heard_s + heard_s
+        self.rates_hz = self._estimate_hz()
 
-    @property
-    def rates_hz(self) -> Floats:
+    def _estimate_hz(self) -> Floats:
         band_hz = (float(self._count.sum()) + _PRIOR_HZ * _PRIOR_S) / (float(self._heard_s.sum()) + _PRIOR_S)
-        return np.asarray((self._count + _BORROWED_S * band_hz) / (self._heard_s + _BORROWED_S))
+        expected = band_hz * self._heard_s
+        excess = float(np.sum((self._count - expected) ** 2 - expected))  # over the scatter of equal Poisson rates
+        alike_s = band_hz * float(self._heard_s @ self._heard_s) / excess if excess > 0 else _MOST_BORROWED_S
+        borrowed_s = min(max(alike_s, _LEAST_BORROWED_S), _MOST_BORROWED_S)
+        return np.asarray((self._count + borrowed_s * band_hz) / (self._heard_s + borrowed_s))

@@ -11,6 +11,7 @@ channel is loud alone. A falling sum shows that a channel is quiet.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -22,7 +23,6 @@ from sdr_sense.detectors.holds import PAUSE_S
 from sdr_sense.detectors.observations import (
     CLAIMED,
     CLIPPED,
-    GAP,
     LOUD,
     MASKED,
     OBSERVATION,
@@ -88,11 +88,13 @@ class _Evidence(NamedTuple):
     limit_until_s: Floats
     heard_s: Floats
     """When it was last measured."""
+    stirred_s: Floats
+    """When it was last in a loud glance."""
     visited_s: Floats
-    """The same, if spoiled samples count."""
+    """When it was last in any, even a spoiled one."""
     began_s: Floats
     loud_s: Floats
-    """The start and the end of the glances that heard its latest burst."""
+    """The ends of the first and the last glance that heard its latest burst."""
     length_s: Floats
     """A running mean of its bursts' lengths, or NaN."""
     blame: Floats
@@ -111,6 +113,7 @@ class _Setting(NamedTuple):
     claims: Ints
     covered: Ints
     rate_hz: float
+    glance_s: float
     noise_limit: float
     confirmed_s: float
     held: Bools
@@ -127,11 +130,11 @@ def noise_limit(samples: float) -> float:
 class Patrol:
     """``covered`` has a row for each channel: the others that a MAC there may be heard in, padded with -1."""
 
-    def __init__(self, covered: Ints, rate_hz: float) -> None:
+    def __init__(self, covered: Ints, rate_hz: float, glance_s: float) -> None:
         def each(value: float) -> Floats:
             return np.full(len(covered), value, np.float64)
 
-        self._covered, self._rate_hz = covered, float(rate_hz)
+        self._fixed = covered, float(rate_hz), float(glance_s)
         self._evidence = _Evidence(
             state=np.full(len(covered), UNTESTED, np.int64),
             rise=each(0),
@@ -141,6 +144,7 @@ class Patrol:
             alarm_s=each(-math.inf),
             limit_until_s=each(math.inf),
             heard_s=each(0),
+            stirred_s=each(-math.inf),
             visited_s=each(0),
             began_s=each(-math.inf),
             loud_s=each(-math.inf),
@@ -150,7 +154,7 @@ class Patrol:
             tally=np.zeros((_EXPOSED + 1, len(covered))),
         )
         self.states, self.limits, self.alarms_s = self._evidence.state, self._evidence.limit, self._evidence.alarm_s
-        self.heard_s, self.began_s, self.loud_s = self._evidence.heard_s, self._evidence.began_s, self._evidence.loud_s
+        self.heard_s, self.began_s = self._evidence.heard_s, self._evidence.began_s
         self.visited_s, self.levels = self._evidence.visited_s, self._evidence.level
         self.confirmed_s = math.inf
         """A user who was heard after this time is not believed to have gone."""
@@ -171,9 +175,7 @@ class Patrol:
         Rows of ``claims`` have the fields of ``Claimed``.
         """
         limit = noise_limit(glances.samples)
-        setting = _Setting(
-            claims, self._covered, self._rate_hz, limit, self.confirmed_s, held, self._rates_hz, self._lengths_s
-        )
+        setting = _Setting(claims, *self._fixed, limit, self.confirmed_s, held, self._rates_hz, self._lengths_s)
         found = np.empty(glances.members.size, OBSERVATION)
         taken, count, has_news = _judge(glances, setting, self._evidence, may_stop, found)
         return Judged(taken, found[:count], has_news)
@@ -188,9 +190,15 @@ class Patrol:
             evidence.limit_until_s[channels], evidence.blame[channels] = at_s + PAUSE_S, 0
         return observed(at_s, channels, state)
 
-    def forget_unheard(self, since_s: float, at_s: float) -> Observations:
-        """The quiet channels that were last measured before a time are no longer known to be so."""
-        return self.overrule(np.flatnonzero((self.states == QUIET) & (self.heard_s < since_s)), at_s, GAP)
+    def take_verdicts(self, loud: Sequence[list[int]], idle: Ints, since_s: float, at_s: float) -> Observations:
+        """A policy's, on its tests since a time. They stand unless the glances have heard somebody there meanwhile."""
+        evidence = self._evidence
+        is_calm = (evidence.stirred_s < since_s) & (evidence.heard_s >= since_s)
+        unexplained = [group for group in loud if (is_calm & (evidence.state == QUIET))[group].all()]
+        may_be_there = (evidence.state == LOUD) & ((evidence.sought < 1) | (evidence.loud_s > self.confirmed_s))
+        cleared = idle[(is_calm & ~may_be_there & (evidence.state != QUIET))[idle]]
+        suspected = [self.overrule(np.array(group), at_s, SUSPECTED) for group in unexplained]
+        return np.concatenate([*suspected, self.overrule(cleared, at_s, QUIET)])
 
     def lift_limits(self, now_s: float) -> float:
         """An alarm that has not come back was a click. Returns when the next limit ends."""
@@ -260,10 +268,10 @@ def _judge_one(glances: Glances, row: int, group: Ints, setting: _Setting, evide
             _weigh_quiet(c, _log_ratio(level, evidence.sought[c] * step, glances.samples), end_s, setting, evidence)
     elif exposures.max() != QUIET:
         for k, c in enumerate(group):
-            if exposures[k] != QUIET and evidence.state[c] != LOUD:
-                evidence.state[c], evidence.sought[c] = exposures[k], 1.0
+            if evidence.state[c] != LOUD and (exposures[k] != QUIET or evidence.state[c] != SUSPECTED):
+                evidence.state[c], evidence.sought[c] = max(MASKED, exposures[k]), 1.0
     elif len(group) == 1:
-        _convict(group[0], start_s, end_s, evidence)
+        _convict(group[0], end_s, evidence)
         evidence.level[group[0]] = level
         if end_s - evidence.began_s[group[0]] > PAUSE_S:
             evidence.sought[group[0]] = min(1.0, _FADED / step)
@@ -273,7 +281,7 @@ def _judge_one(glances: Glances, row: int, group: Ints, setting: _Setting, evide
     for c in group:
         evidence.heard_s[c] = end_s
         if is_loud:
-            evidence.rise[c] = evidence.fall[c] = 0.0
+            evidence.rise[c], evidence.fall[c], evidence.stirred_s[c] = 0.0, 0.0, end_s
 
 
 @kernel
@@ -306,7 +314,9 @@ def _weigh_quiet(c: int, log_ratio: float, end_s: float, setting: _Setting, evid
     if evidence.state[c] == LOUD:
         if evidence.loud_s[c] > setting.confirmed_s:
             return
-        evidence.length_s[c] = with_burst(evidence.length_s[c], evidence.began_s[c], evidence.loud_s[c], end_s)
+        # A longer wait, as while the tests are made, says nothing about a burst that was heard only once.
+        quiet_s = min(end_s, 2 * evidence.loud_s[c] - evidence.began_s[c] + setting.glance_s)
+        evidence.length_s[c] = with_burst(evidence.length_s[c], evidence.began_s[c], evidence.loud_s[c], quiet_s)
     evidence.state[c], evidence.sought[c] = QUIET, 1.0
 
 
@@ -326,7 +336,7 @@ def _suspect(group: Ints, strength: float, end_s: float, setting: _Setting, evid
 
 
 @kernel
-def _convict(c: int, start_s: float, end_s: float, evidence: _Evidence) -> None:
+def _convict(c: int, end_s: float, evidence: _Evidence) -> None:
     """It is loud alone. That explains the alarm, if it was suspected."""
     if evidence.state[c] == SUSPECTED:
         for other in range(len(evidence.state)):
@@ -335,10 +345,9 @@ def _convict(c: int, start_s: float, end_s: float, evidence: _Evidence) -> None:
                 evidence.tally[_ARRIVALS, c] += evidence.blame[other]
                 evidence.blame[other], evidence.limit_until_s[other] = 0.0, end_s
     if evidence.state[c] != LOUD:
-        evidence.began_s[c] = start_s
+        evidence.began_s[c] = end_s
         evidence.tally[_BURSTS, c] += 1
     evidence.state[c], evidence.sought[c], evidence.loud_s[c] = LOUD, 1.0, end_s
-    evidence.tally[_LONGEST, c] = max(evidence.tally[_LONGEST, c], end_s - evidence.began_s[c])
 
 
 @kernel
@@ -356,4 +365,6 @@ def _count(glances: Glances, row: int, group: Ints, is_loud: bool, setting: _Set
         if len(group) == 1 and is_loud:
             tally[_BUSY, c] += since_s
             tally[_LEVEL, c] += since_s * level
+            lasted_s = glances.ends_s[row] - evidence.began_s[c] if evidence.state[c] == LOUD else 0.0
+            tally[_LONGEST, c] = max(tally[_LONGEST, c], lasted_s + since_s)
             tally[_HIGHEST, c] = max(tally[_HIGHEST, c], level)

@@ -66,7 +66,7 @@ class Grants:
         self.deaf_until_s = -math.inf
         """Nothing that was heard before this counts."""
         self._horizon_s = self._now_s = -math.inf
-        self._next_s = math.inf
+        self.next_s = math.inf
         """The next moment at which time alone changes something."""
 
     def granted(self, at_s: float) -> Bools:
@@ -80,17 +80,17 @@ class Grants:
         """Take all that was observed until now. A channel that is QUIET has been heard so until now."""
         changes: list[Change] = []
         for at_s, moment in groupby(observations.tolist(), itemgetter(0)):
-            while self._next_s < at_s:
-                changes += self._settle(self._next_s)
+            while self.next_s < at_s:
+                changes += self._settle(self.next_s)
             for _, channel, state in moment:
-                if state >= FORBIDDING:
+                if state >= FORBIDDING or state == UNTESTED:  # only the MAC's own packets are bridged
                     self._heard_s[channel] = -math.inf
                 elif self._state[channel] == QUIET:
                     self._heard_s[channel] = at_s
                 self._state[channel] = state
             changes += self._settle(at_s)
-        while self._next_s <= now_s:
-            changes += self._settle(self._next_s)
+        while self.next_s <= now_s:
+            changes += self._settle(self.next_s)
         self._now_s = now_s
         return changes
 
@@ -184,4 +184,4 @@ class Grants:
         masked = self.granted(self._now_s) & (self._state == MASKED)
         lapse_s = min(self._heard_s[masked].tolist(), default=math.inf) + PATIENCE_S
         moments_s = self._renewal_s, self.deaf_until_s, lapse_s
-        self._next_s = min((moment_s for moment_s in moments_s if moment_s > self._now_s), default=math.inf)
+        self.next_s = min((moment_s for moment_s in moments_s if moment_s > self._now_s), default=math.inf)

@@ -283,8 +283,8 @@ class Engine:
                 flags=sorted(doubts | notes | self._standing_flags),
             )
             self._outbox.send(ruling.after)
-        if self._focus is not None and not doubts and not findings.refused["quiet_period"].any():
-            self._focus.note(usable)
+        if self._focus is not None and doubts.isdisjoint({"fault", "late"}):  # those would be the same anywhere
+            self._focus.note(usable | findings.refused["quiet_period"] & ~findings.held)
         return decision
 
     def _vetoes(self, seq: int, outcome: Outcome, heard: list[Measurement], flags: set[str]) -> Vetoes:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdr_sense.detectors.arrivals import Arrivals
 from sdr_sense.detectors.holds import Holds, Listening
-from sdr_sense.detectors.observations import LOUD, NOTHING, QUIET, SUSPECTED, TESTED, UNTESTED, Observations, observed
+from sdr_sense.detectors.observations import GAP, LOUD, QUIET, SUSPECTED, TESTED, UNTESTED, Observations, observed
 from sdr_sense.detectors.patrol import Glances, Patrol
 from sdr_sense.engine.capture import Steps
 from sdr_sense.engine.claims import Claims
@@ -57,7 +57,7 @@ class Patrolling:
         self._claims, self._grants, self._outbox, self._rules, self._recheck = claims, grants, outbox, rules, recheck
         self._rate_hz, self._interval_s = radio.sample_rate_hz, radio.clock.interval_s
         self._covered = pack(front.covered_by_each())
-        self._patrol = Patrol(self._covered, self._rate_hz)
+        self._patrol = Patrol(self._covered, self._rate_hz, beat.glance_s)
         self._holds = Holds(channels, Listening.by_glances(), rules.min_hold_s)
         self._lapses = Lapses(radio, grants, outbox, lambda: self._examined, beat.round_s)
         self._arrivals = Arrivals(channels)
@@ -170,8 +170,11 @@ class Patrolling:
         return self._examined / self._rate_hz
 
     @property
-    def _oldest_quiet_s(self) -> float:
-        return float(self._patrol.heard_s.min(initial=math.inf, where=self._patrol.states == QUIET))
+    def _evidence_s(self) -> Floats:
+        """When each channel that is quiet or granted was last heard. Those that the MAC hides lapse by other rules."""
+        states = self._patrol.states
+        counts = (states == QUIET) | (states == UNTESTED) & self._grants.granted(self._examined_s)
+        return np.where(counts, self._patrol.heard_s, math.inf)
 
     def _glance_between_tests(self, from_s: float) -> float:
         """Returns when the next test can begin."""
@@ -242,8 +245,9 @@ class Patrolling:
             end_s = min(end_s, max(clock.now_s(), start_s + _CHUNK_S))
         stored = self._stored_skips[0].first if self._stored_skips else math.inf
         sample = min(stored, self._lapses.next_stored, self._claims.next_start(first) + 1)
-        stale_s = self._oldest_quiet_s + self._lapses.patience_s - self._beat.glance_s
-        return min(end_s, self._holds.next_s, self._route_until_s, sample / self._rate_hz, stale_s)
+        stale_s = float(self._evidence_s.min()) + self._lapses.patience_s - self._beat.glance_s
+        changes_s = self._holds.next_s, self._grants.next_s, self._route_until_s, sample / self._rate_hz, stale_s
+        return min(end_s, *changes_s)
 
     def _current_route(self, now_s: float) -> rounds.Route:
         self._note_claims()
@@ -299,8 +303,8 @@ class Patrolling:
             if self._lapses.is_behind() and not self._radio.traits.has_connector:
                 self._lapses.lapse()
             since_s = max(glances.ends_s[:1].sum() - self._lapses.patience_s, self._grants.deaf_until_s)
-            if self._oldest_quiet_s < since_s:
-                self._observe(self._patrol.forget_unheard(since_s, self._examined_s))
+            if len(stale := np.flatnonzero(self._evidence_s < since_s)):
+                self._observe(self._patrol.overrule(stale, self._examined_s, GAP))
                 glances = glances.first() if may_give_back else glances
             taken, found, has_news = self._patrol.judge(glances, claims, self._holds.held, may_give_back)
             if taken:
@@ -335,19 +339,11 @@ class Patrolling:
         )
 
     def _take_tests(self, outcome: Outcome, tested: Period) -> None:
-        """The policy's verdicts stand where the glances have none, and against theirs if a test heard somebody."""
-        patrol, news = self._patrol, [NOTHING]
-        states, now_s = patrol.states, self._examined_s
-        is_stirred = (states != QUIET) | (np.maximum(patrol.loud_s, patrol.alarms_s) >= tested.start_s)
-        for test in outcome.tests:
-            if test.energy >= test.threshold > 0 and not (is_stirred | self._holds.held)[test.channels].any():
-                news.append(patrol.overrule(np.array(test.channels), now_s, SUSPECTED))
-        idle = np.array(outcome.idle, np.int64)
-        is_unknown = ~np.isin(states[idle], (QUIET, LOUD, SUSPECTED)) & (patrol.heard_s[idle] > tested.start_s)
-        news.append(
-            patrol.overrule(idle[is_unknown & (patrol.heard_s[idle] >= self._grants.deaf_until_s)], now_s, QUIET)
-        )
-        self._observe(np.concatenate([*news, observed(now_s, idle, TESTED)]))
+        held, idle, now_s = self._holds.held, np.array(outcome.idle, np.int64), self._examined_s
+        loud = [t.channels for t in outcome.tests if t.energy >= t.threshold > 0 and not held[t.channels].any()]
+        since_s = max(tested.start_s, self._grants.deaf_until_s)
+        verdicts = self._patrol.take_verdicts(loud, idle, since_s, now_s)
+        self._observe(np.concatenate([verdicts, observed(now_s, idle, TESTED)]))
 
     def _learn(self) -> None:
         """Hand on what the interval's glances have shown."""

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from sdr_sense.detectors.observations import QUIET, UNTESTED
-from sdr_sense.detectors.patrol import Glances
+from sdr_sense.detectors.patrol import Glances, noise_limit
 from sdr_sense.dsp.filterbank import BINS_PER_CHANNEL, Welch, band_means
 from sdr_sense.frontends.base import MAX_DWELL_SAMPLES, Brief
 from sdr_sense.frontends.glancing import LEAST_SHARE, SHORTEST_S, outputs_for, with_dropouts
 from sdr_sense.frontends.listening import Listener, Period, trouble_of
 from sdr_sense.frontends.windowed import Windowed
-from sdr_sense.jit import Floats
+from sdr_sense.jit import Floats, Ints
 from sdr_sense.model.costs import Beat
 from sdr_sense.policies.direct import WindowPlanner
 from sdr_sense.policies.policy import Groups
@@ -89,7 +89,9 @@ class Filterbank(Windowed):
         elif trouble == QUIET:
             spectrum = welch.spectrum(block.samples)
             dip = min(self._dips[index], self._caps[index])
-            levels = self.parts[index].highest(band_means(spectrum, *self._edges[index]) / (floor * dip))
+            over_noise = band_means(spectrum, *self._edges[index]) / (floor * dip)
+            others, other_levels = self._also_loud(index, over_noise)
+            channels, levels = np.r_[channels, others], np.r_[self.parts[index].highest(over_noise), other_levels]
             if self.display is not None and index not in self._shown:
                 self.display.add(index, spectrum)
                 self._shown.add(index)
@@ -108,6 +110,17 @@ class Filterbank(Windowed):
             self._glance_samples,
             dwell_s,
         )
+
+    def _also_loud(self, index: int, over_noise: Floats) -> tuple[Ints, Floats]:
+        """The channels of other windows that hold a loud part of this one, and how loud. They need not hear it too."""
+        plan, parts = self.plan, self.parts[index]
+        loud = np.flatnonzero(over_noise > max(noise_limit(self._glance_samples), 1 + self.min_snr / self.noise.min()))
+        if not len(loud):
+            return loud, np.empty(0)
+        centers_hz = self.windows[index].center_hz + parts.offsets_hz[loud, None]
+        holds = np.abs(plan.centers_hz - centers_hz) <= (plan.widths_hz - parts.widths_hz[loud, None]) / 2
+        others = np.flatnonzero(holds.any(axis=0) & (self._window_of != index))
+        return others, (holds * over_noise[loud, None]).max(axis=0)[others]
 
     def finish(self) -> None:
         self._shown.clear()

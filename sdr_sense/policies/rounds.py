@@ -33,7 +33,7 @@ class Route(NamedTuple):
 
     @property
     def jitters(self) -> Floats:
-        return _JITTER * self.is_taken
+        return np.where(self.is_taken, _JITTER, 0.0)
 
 
 def route_of_groups(roles: Ints, kinds: Ints, limits: Ints, rates_hz: Floats) -> Route:
@@ -88,7 +88,8 @@ def whole_round(route: Route, heard_s: Floats) -> Ints:
     The weightiest come last, so that their results are the freshest.
     """
     taken, others = np.flatnonzero(route.is_taken), np.flatnonzero(~route.is_taken)
-    return np.r_[taken[np.argsort(heard_s[taken])[:1]], others[np.argsort(route.weights[others], kind="stable")]]
+    first, rest = taken[np.argsort(heard_s[taken])[:1]], others[np.argsort(route.weights[others], kind="stable")]
+    return np.concatenate([first, rest])
 
 
 @kernel

@@ -20,7 +20,7 @@ class Field:
 
     def __init__(self, seed=0):
         self.rng, self.now_s = np.random.default_rng(seed), 0.0
-        self.patrol = Patrol(pack([[1], *[[]] * (CHANNELS - 1)]), RATE_HZ)
+        self.patrol = Patrol(pack([[1], *[[]] * (CHANNELS - 1)]), RATE_HZ, GLANCE_S)
         self.patrol.overrule(np.arange(CHANNELS), 0.0, QUIET)
         self.signals, self.claims = np.zeros(CHANNELS), np.empty((0, 5), np.int64)
 

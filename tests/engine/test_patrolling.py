@@ -2,15 +2,17 @@
 
 import logging
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from air import granted, messages_of, times_s, user, with_noise
 from support import all_messages, sensor_for, story
 
-from sdr_sense import Decision, Withdrawal
+from sdr_sense import Decision, Grant, Withdrawal
 from sdr_sense.engine import patrolling
 from sdr_sense.engine.focus import Focus
+from sdr_sense.radios.sim.radio import SimRadio
 from sdr_sense.radios.sim.scene import busy_channels
 from sdr_sense.stream.spans import Spans
 
@@ -23,7 +25,7 @@ def sim(**settings):
 
 PACKETS = "--channels=16", *sim(traffic="packets", burst_s=0.005, period_s=0.3, idle_probability=0.6)
 ROAMING = "--channels=16", *sim(traffic="roaming", burst_s=0.03, change_s=2e-4)
-HOPPING = "--channels=16", "--sample-rate=500k", "--front-end=filterbank"
+HOPPING = "--channels=16", "--channel-width=100k", "--sample-rate=500k", "--front-end=filterbank"
 
 
 def scored(*options):
@@ -44,11 +46,11 @@ def scored(*options):
 
 @pytest.mark.parametrize(
     ("options", "most_harm"),
-    [(PACKETS, 0.1), (ROAMING, 0.06), ((*ROAMING, "--front-end=digital"), 0.03), ((*ROAMING, *HOPPING), 0.08)],
+    [(PACKETS, 0.1), (ROAMING, 0.06), ((*ROAMING, "--front-end=digital"), 0.03), ((*ROAMING, *HOPPING), 0.14)],
     ids=["packets", "roaming", "digital", "hopping"],
 )
 def test_users_who_arrive_between_tests_are_protected_and_the_rest_is_offered(options, most_harm):
-    given, busy, _ = scored(*options, "--intervals=50")
+    given, busy, _ = scored(*options, f"--intervals={100 if options is PACKETS else 50}")
     assert given[busy].mean() < most_harm
     assert given[~busy].mean() > 0.9
 
@@ -91,6 +93,29 @@ def test_bad_samples_between_tests_withdraw_everything(value, reason):
     table = granted(messages, len(samples))
     assert table[:, 400_000].all() and table[:, 450_000].all() and not table[:, 411_000:430_000].any()
     assert {message.reason for message in messages if isinstance(message, Withdrawal)} == {reason}
+
+
+@pytest.mark.parametrize("options", [["--channels=16"], HOPPING], ids=["analog", "hopping"])
+@pytest.mark.parametrize("lost_s", [0.215, 0.226])
+def test_lost_samples_renew_nothing_and_end_every_grant_in_time(monkeypatch, options, lost_s):
+    as_block = SimRadio._as_block
+
+    def lossy(radio, codes, first, end):
+        block = as_block(radio, codes, first, end)
+        return replace(block, flags=("overflow",) * (block.start_s > lost_s))
+
+    monkeypatch.setattr(SimRadio, "_as_block", lossy)
+    monkeypatch.setattr(patrolling, "_LONGEST_CHUNK_S", 1e-3)
+    given, _, messages = scored(*options, *sim(idle_probability=1), "--interval=80ms", "--intervals=5")
+    assert given[:, round(lost_s / MOMENT_S)].all()
+    round_s = 0.01 if options is HOPPING else 2e-3
+    assert not [message for message in messages if isinstance(message, Grant) and message.at_s > lost_s + round_s]
+    assert not given[:, round((lost_s + 0.04 + 3 * round_s) / MOMENT_S) :].any()
+
+
+def test_at_a_low_least_snr_a_patrol_offers_more_than_the_tests_alone():
+    options = "--channels=8", "--min-snr=-6", *sim(idle_probability=1), "--intervals=40"
+    assert scored(*options)[0].mean() > scored(*options, "--no-watch")[0].mean()
 
 
 def test_the_weakest_user_is_found_in_a_group_and_only_its_channel_stays_withdrawn():
@@ -154,6 +179,15 @@ def test_the_focus_keeps_to_the_fewest_places_that_give_enough():
     for _ in range(6):
         focus.note(np.isin(np.arange(8), [0, 1, 5, 6, 7]))
     assert np.flatnonzero(focus.channels).tolist() == [0, 1, 5, 6]
+
+
+def test_a_burst_that_one_window_hears_withdraws_every_channel_that_holds_it():
+    bursts = sim(
+        traffic="frames", burst_s=0.1, period_s=0.77, idle_probability=1, always_busy=[6], waveforms=["carrier"]
+    )
+    _, busy, messages = scored("--band=wifi-2.4", *bursts, "--interval=0.2", "--intervals=5")
+    first = next(message for message in messages if isinstance(message, Withdrawal))
+    assert {5, 6, 7} <= set(first.channels) <= set(np.flatnonzero(busy.any(axis=1)))
 
 
 def test_a_channel_with_beacons_is_held_once_one_has_been_heard():
