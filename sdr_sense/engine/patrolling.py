@@ -239,12 +239,11 @@ class Patrolling:
 
     def _chunk_end_s(self, start_s: float) -> float:
         """Glances are planned ahead only as far as nothing is known to change the route."""
-        clock, first = self._radio.clock, round(start_s * self._rate_hz)
-        end_s = start_s + self._chunk_s
+        clock, end_s = self._radio.clock, start_s + self._chunk_s
         if clock.paced:
             end_s = min(end_s, max(clock.now_s(), start_s + _CHUNK_S))
         stored = self._stored_skips[0].first if self._stored_skips else math.inf
-        sample = min(stored, self._lapses.next_stored, self._claims.next_start(first) + 1)
+        sample = min(stored, self._lapses.next_stored, self._claims.next_start(self._examined) + 1)
         stale_s = float(self._evidence_s.min()) + self._lapses.patience_s - self._beat.glance_s
         changes_s = self._holds.next_s, self._grants.next_s, self._route_until_s, sample / self._rate_hz, stale_s
         return min(end_s, *changes_s)
