@@ -250,7 +250,7 @@ def pilot_verdicts(quiet: Samples, view: View, calibrated: bool) -> Iterator[str
     search, (earlier, later) = SpurSearch(view.rate_hz, view.tuned_hz), np.array_split(quiet, 2)
     search.add(earlier)
     for place_hz in np.arange(view.low_hz + 75e3, view.high_hz - 75e3, 30e3).tolist():
-        spurs = search.lines(place_hz, search_hz(place_hz, 1e6 * ERROR))[0] if calibrated else []
+        spurs = search.lines(*search_hz(place_hz, 1e6 * ERROR))[0] if calibrated else []
         for piece in pieces(later, view.rate_hz):
             yield verdict_of(detector_for("atsc", view, 6e6, place_hz, spurs), piece, view.rate_hz)
 

@@ -24,6 +24,11 @@ def cic(rng, f):
     return sum(np.sinc(f + alias) ** (2 * order) for alias in (-1, 0, 1))
 
 
+def soft_filter(rng, f):
+    """Well inside the sample rate, on the converter's noise, as on a HackRF."""
+    return 1 / (1 + np.abs(f / rng.uniform(0.29, 0.4)) ** rng.choice([12, 16, 20, 24])) + 10 ** rng.uniform(-2.5, -0.8)
+
+
 def flat(rng, f):
     return np.ones(len(f))
 

@@ -44,7 +44,7 @@ def _check_radio(report: Findings, radio: Radio, source: Source) -> None:
     """Setting up makes the same checks as a run does, and raises the same errors."""
     band, settings = source.plan, source.settings
     may_hop = settings.sensing.front_end != "digital"
-    windows = plan_windows(radio, band, settings.radio, may_hop, features=settings.detect.features)
+    windows = plan_windows(radio, band, settings.radio, may_hop, features=settings.detect.checked)
     visits = [partial(tune, radio, window.center_hz, band.narrowest_hz) for window in windows]
     radio.choose_gain(settings.radio.gain_db, visits)
     report.line(

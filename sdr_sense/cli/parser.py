@@ -133,7 +133,7 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
         help="the time from one decision to the next (default 40ms; live 100ms)",
     )
     add("--min-snr", dest="sensing.min_snr_db", metavar="DB", help="the weakest signal over a channel's noise (6)")
-    add("--detect", dest="detect.features", metavar="LIST", help="hear these below the noise: atsc, dvb-t, lte")
+    add("--detect", dest="detect.features", metavar="LIST", help="hear these below the noise: atsc, dvb-t, lte, lora")
     add("--seed", dest="run.seed", metavar="N", help="seed everything random")
 
 

@@ -22,8 +22,10 @@ _VETO_CODES = {
     "atsc": "A",
     "dvb-t": "D",
     "lte": "T",
+    "lora": "O",
     "held": "H",
     "floor_doubtful": "F",
+    "low_gain": "C",
     "listening": "L",
     "sensor_missing": "M",
     "recheck": "R",
@@ -33,7 +35,7 @@ _VETO_CODES = {
 }
 _WITHDRAWAL_CODES = _VETO_CODES | {"signal": "W", "sensor_missing": "m", "masked": "k", "untested": UNKNOWN}
 _SAMPLES_LOST, _BAD_SAMPLES, _OTHER_VETO, _GRANTED_AGAIN = "w", "X", "V", "i"
-_NOTABLE = "WwmkBADTHGXFLMRUVQN?iI"
+_NOTABLE = "WwmkBADTOHGXFCLMRUVQN?iI"
 """The codes, from the one that a frame shows first."""
 
 

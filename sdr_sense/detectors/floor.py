@@ -3,14 +3,16 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv
 
-from sdr_sense.detectors.examination import Finding, examine
-from sdr_sense.detectors.passband import RINGS, common_gain, fit_passband
-from sdr_sense.detectors.tracker import MIN_LOOKS, FloorTracker, quiet_levels
+from sdr_sense.detectors.converter import ROUNDING, is_too_coarse
+from sdr_sense.detectors.examination import Finding, examine, is_levelled
+from sdr_sense.detectors.passband import GRID, common_gain, fit_passband
+from sdr_sense.detectors.tracker import MIN_LOOKS, RETURN_STEP, FloorTracker, quiet_levels, scatter_of
 from sdr_sense.dsp.filterbank import Welch, band_means
 from sdr_sense.jit import Floats, Samples, fast_kernel
 from sdr_sense.model.parts import Parts
@@ -50,6 +52,8 @@ class FloorRules(NamedTuple):
     """The width that ``fixed_dbfs`` is stated for."""
     short_survey: bool
     """Whether the survey takes only enough looks, as on a live radio, where each costs time."""
+    passband_hz: float | None
+    """The width around the tuning that the receiver passes, if that was stated."""
 
 
 class Reading(NamedTuple):
@@ -76,9 +80,11 @@ class WindowFloor:
         self._welch, self._rules, self._calibrated = welch, rules, calibrated
         self._offsets_hz, self._width_hz = offsets_hz, width_hz
         if calibrated is None:
-            self.cells = 2 * RINGS * math.ceil(rate_hz / width_hz / RINGS)  # at least two to a channel
+            self.cells = GRID * math.ceil(2 * rate_hz / width_hz / GRID)  # at least two to a channel
             cell_hz = rate_hz / self.cells
-            self._edges = welch.channel_edges((np.arange(self.cells) + 0.5) * cell_hz - rate_hz / 2, cell_hz)
+            centers_hz = (np.arange(self.cells) + 0.5) * cell_hz - rate_hz / 2
+            self._passed = np.abs(centers_hz) < max((rules.passband_hz or math.inf) / 2, cell_hz)
+            self._edges = welch.channel_edges(centers_hz, cell_hz)
             lows = (offsets_hz - widths_hz / 2 + rate_hz / 2) / cell_hz
             self._part_edges = lows, lows + widths_hz / cell_hz
         else:
@@ -99,6 +105,10 @@ class WindowFloor:
         )
         self.feature: str | None = None
         """What the floor has that noise does not."""
+        self.is_too_coarse = False
+        """Whether the converter's rounding hides the weakest signal."""
+        self._rounding = ROUNDING * rules.quantum**2 if calibrated is None else 0.0
+        self._floor: Floats | None = None
         self.parts: Floats | None = None
         """Each part's floor, or None while it is not known."""
         if rules.fixed_dbfs is not None:
@@ -114,10 +124,9 @@ class WindowFloor:
     @property
     def level(self) -> float:
         """The floor in the middle of the window, or infinity unless it is being estimated."""
-        floor = self.tracker.floor
-        if floor is None or not self.is_estimated:
+        if self._floor is None or not self.is_estimated:
             return math.inf
-        return float(floor[3 * self.cells // 8 : 5 * self.cells // 8].mean())
+        return float(self._floor[3 * self.cells // 8 : 5 * self.cells // 8].mean())
 
     @property
     def shift(self) -> float:
@@ -126,23 +135,26 @@ class WindowFloor:
             return 1.0
         return common_gain(self.tracker.levels / self._calibrated, self.tracker.scatter)
 
-    def survey(self, looks: Looks, preview_s: Callable[[], float]) -> Floats:
-        """The quiet level of each cell, or NaN if no samples were usable or the floor is stated."""
+    def survey(self, looks: Looks, preview_s: Callable[[], float]) -> tuple[Floats, int]:
+        """Each cell's quiet level, or NaN if no samples were usable or the floor is stated; and the looks taken."""
         if self._rules.fixed_dbfs is not None:
-            return np.full(self.cells, np.nan)
+            return np.full(self.cells, np.nan), 0
         duration_s = preview_s()
-        levels = self._levels(looks, min(duration_s, NEAR_S))
+        levels, count = self._levels(looks, min(duration_s, NEAR_S))
         if NEAR_S < duration_s < math.inf:
-            far = self._levels(looks, min(duration_s, _FAR_S))
-            levels = np.where(np.isnan(levels) | (far * (1 + self._rules.min_snr) ** 0.8 < levels), far, levels)
-        return levels
+            far, far_count = self._levels(looks, min(duration_s, _FAR_S))
+            has_paused = far * (1 + self._rules.min_snr) ** RETURN_STEP < levels
+            levels, count = np.where(np.isnan(levels) | has_paused, far, levels), count or far_count
+        return levels, count
 
-    def examine(self, blocks: Samples, levels: Floats) -> Finding:
-        """See whether the quiet levels are noise, from rows of consecutive samples."""
-        channels_per_rate = self._welch.rate_hz / self._width_hz
-        return examine(
-            blocks, levels, lambda cells: self._fit(cells, self.tracker.scatter), channels_per_rate, self._rules.min_snr
-        )
+    def examine(self, blocks: Samples, levels: Floats, looks: int) -> Finding:
+        """See whether the quiet levels of so many looks are noise, from rows of consecutive samples."""
+        fit = partial(self.fit, looks=looks)
+        return examine(blocks, levels, fit, self._welch.rate_hz / self._width_hz, self._rules.min_snr)
+
+    def fit(self, levels: Floats, looks: int) -> Floats:
+        """The floor under the quiet levels of so many looks, where 0 stands for the usual number."""
+        return np.maximum(self._fit(levels, scatter_of(self._shape, looks or self._looks)), self._rounding)
 
     @property
     def version_1_size(self) -> int:
@@ -159,14 +171,15 @@ class WindowFloor:
         lowest[cells[deep]] = edges[deep]
         return levels, lowest
 
-    def prime(self, levels: Floats, finding: Finding) -> None:
-        """Start from a survey."""
-        looks = self._enough_looks if self._rules.short_survey else None
-        self.tracker.prime(levels, finding.lowest, self._calibrated, looks)
+    def prime(self, levels: Floats, finding: Finding, looks: int) -> None:
+        """Start from a survey of so many looks, where 0 means that it does not say."""
+        planned = self._enough_looks if self._rules.short_survey else None
+        self.tracker.prime(levels, finding.lowest, self._calibrated, looks or planned)
+        self._publish()
+        self._judge_converter()
         self.feature, self._examined_level = finding.feature, self.level
         _count_below(levels, levels, 1.0)  # compile now
         band_means(self._welch.spectrum(np.zeros(self._welch.samples, np.complex64)), *self._edges)
-        self._publish()
 
     def observe(self, samples: Samples, spectrum: Floats, expected: float = 1.0) -> Reading:
         """Remember a test's spectrum, and say whether the floor holds for it.
@@ -176,11 +189,12 @@ class WindowFloor:
         """
         if self._rules.fixed_dbfs is not None:
             return Reading(1.0)
-        look, floor = band_means(spectrum, *self._edges), self.tracker.floor
+        look = band_means(spectrum, *self._edges)
         self.tracker.add(look)
+        self._publish()
         if self._needs_examining:
             self._kept.append(samples[:_KEPT_SAMPLES])
-        if floor is None:
+        if (floor := self._floor) is None:
             return Reading(math.nan, ("warming_up",))
         notes = ("noise_jump",) if self.tracker.holding else ()
         dip = 1.0  # unless half of the cells are low, which is rare and quick to count
@@ -196,13 +210,15 @@ class WindowFloor:
         if self.tracker.floor is None and self.is_estimated and not enough_kept:
             return  # a first floor must be examined before it is used
         self.tracker.refit(elsewhere)
+        self._publish()
+        self._judge_converter()
         if enough_kept:
             length = min(map(len, self._kept))
-            finding = self.examine(np.array([block[:length] for block in self._kept]), self.tracker.levels)
+            finding = self.examine(np.array([block[:length] for block in self._kept]), self.tracker.levels, self._looks)
             self.tracker.lower(finding.lowest)
+            self._publish()
             self.feature, self._examined_level = finding.feature, self.level
             self._kept.clear()
-        self._publish()
 
     @property
     def _needs_examining(self) -> bool:
@@ -212,19 +228,31 @@ class WindowFloor:
         return self.feature is not None and self.level * self.tracker.rise < self._examined_level
 
     def _publish(self) -> None:
+        """It is never under the rounding noise: weaker noise makes the converter click, at a rate that wanders."""
         if self.tracker.floor is not None and self._rules.fixed_dbfs is None:
-            self.parts = band_means(self.tracker.floor, *self._part_edges)
+            self._floor = np.maximum(self.tracker.floor, self._rounding)
+            self.parts = band_means(self._floor, *self._part_edges)
+
+    def _judge_converter(self) -> None:
+        floor, levels, rules = self.tracker.floor, self.tracker.levels, self._rules
+        if floor is not None and not np.isnan(levels[0]):
+            noise, share = float(np.median(floor)), self._width_hz / self._welch.rate_hz
+            self.is_too_coarse = is_too_coarse(levels, noise, rules.quantum, rules.min_snr, share)
 
     def _fit(self, levels: Floats, scatter: float) -> Floats:
-        if self._calibrated is None:
-            return fit_passband(levels, scatter, self._rules.min_snr, self._rules.quantum**2 / 6)
-        gain = common_gain(levels / self._calibrated, scatter)
-        return np.minimum(self._calibrated * gain, levels * (1 + 3 * scatter))
+        if self._calibrated is not None:
+            gain = common_gain(levels / self._calibrated, scatter)
+            return np.minimum(self._calibrated * gain, levels * (1 + 3 * scatter))
+        passed = fit_passband(levels[self._passed], scatter, self._rules.min_snr)
+        return np.pad(passed, (self.cells - len(passed)) // 2, mode="edge")
 
-    def _levels(self, looks: Looks, span_s: float) -> Floats:
+    def _levels(self, looks: Looks, span_s: float) -> tuple[Floats, int]:
         blocks = looks(self._welch.samples, self._looks, self._enough_looks, span_s)
-        levels = [band_means(self._welch.spectrum(block), *self._edges) for block in blocks]
-        return quiet_levels(np.array(levels), self._shape) if levels else np.full(self.cells, np.nan)
+        heard = np.array([band_means(self._welch.spectrum(block), *self._edges) for block in blocks])
+        if not len(heard):
+            return np.full(self.cells, np.nan), 0
+        heard = heard[~is_levelled(heard)]
+        return quiet_levels(heard, self._shape), len(heard)
 
 
 @fast_kernel

@@ -3,7 +3,7 @@
 Time passes in ticks of one segment, or of eight where segments are very short. A part of a channel is loud at a tick
 if one segment stands far over its noise (the short look, for pulses), or if the mean of the latest ticks stands a good
 part of the weakest signal's step over it (the long look). A fainter segment counts if it is one of a steady train.
-A channel is loud if any of its parts is.
+A channel is loud if any of its parts is, or while LoRa is heard on it. Clicks are taken out first.
 """
 
 import math
@@ -14,6 +14,8 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from sdr_sense.detectors import onsets
+from sdr_sense.detectors.clicks import Blanker
+from sdr_sense.detectors.features.lora import NO_CHANGES, Chirps
 from sdr_sense.detectors.floor import DROPOUT_LEVEL, dip_level
 from sdr_sense.detectors.holds import PAUSE_S
 from sdr_sense.detectors.observations import (
@@ -35,7 +37,7 @@ from sdr_sense.detectors.observations import (
 from sdr_sense.detectors.own_signal import HEARD_END, IS_CLAIMED, UNBROKEN_END, OwnSignal, judge_tick, new_own_signal
 from sdr_sense.dsp.channel_powers import SMALLEST_SIZE, ChannelPowers
 from sdr_sense.dsp.lanes import LANES
-from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
+from sdr_sense.jit import Bools, Floats, Ints, Samples, Singles, fast_kernel
 from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Claimed
 from sdr_sense.model.parts import Parts
@@ -111,6 +113,8 @@ class _Memory(NamedTuple):
     """Each channel's at this tick."""
     told: Ints
     """Each channel's latest observation."""
+    packets: Ints
+    """How many of LoRa reach into each channel."""
     tally: Floats
 
 
@@ -130,6 +134,7 @@ class Watch:
         clip_level: float,
         may_dip: bool = True,
         window: Sequence[int] | None = None,
+        hears_lora: bool = False,
     ) -> None:
         self._channels = np.arange(len(snr)) if window is None else np.array(window)
         self._places = np.full(len(snr), -1)
@@ -178,6 +183,7 @@ class Watch:
             pulses=np.full((count, 4), _NEVER),
             states=np.full(len(self._channels), UNTESTED),
             told=np.full(len(self._channels), UNTESTED),
+            packets=np.zeros(len(self._channels), np.int64),
             tally=np.zeros((_HIGHEST + 1, count)),
         )
         self._own = new_own_signal(parts.firsts, long, looks.short, ticks, self.tick_s, rate_hz)
@@ -186,6 +192,10 @@ class Watch:
             quick = ChannelPowers(size // onsets.SHORTER, *bands)
             limit = np.maximum(short, _noise_limit(quick.independent_samples))
             self._onsets = onsets.Onsets(quick, rate_hz, parts.owners, limit, looks.closeness, looks.scale)
+        self.blanker = Blanker(rate_hz, round(interval_s * rate_hz))
+        self._chirps: Chirps | None = None
+        if hears_lora:
+            self._chirps = Chirps(rate_hz, parts.offsets_hz[parts.firsts], parts.widths_hz[parts.firsts])
         self.first = 0
         """The first sample that the next block must hold."""
         self._ticks = self._ticks_taken = 0
@@ -207,9 +217,17 @@ class Watch:
         """The same for a transmission so long that it could hide a user who pauses."""
         return int(self._own.facts[UNBROKEN_END])
 
+    @property
+    def has_lora(self) -> Bools:
+        """For each channel."""
+        return np.asarray((self._memory.packets[self._places] > 0) & (self._places >= 0))
+
     def set_floor(self, floor: Floats | None) -> None:
         """Each part's noise density, or None while it is not known."""
         self._looks.scale[:] = 0 if floor is None else 1 / floor
+        self.blanker.noise = math.inf if floor is None else float(floor.mean())
+        if self._chirps is not None:
+            self._chirps.set_floor(None if floor is None else floor[self._parts.firsts])
 
     def scan(self, samples: Samples, claims: Ints) -> Observations:
         """Examine some samples from ``first`` on. Rows of ``claims`` have the fields of ``Claimed``."""
@@ -223,12 +241,14 @@ class Watch:
 
     def _scan(self, samples: Samples, claims: Ints) -> Observations:
         looks, first, found = self._looks, self.first, NOTHING
+        samples = self.blanker.scan(samples, first)
         if (ticks := (len(samples) - looks.overlap) // looks.step) > 0:
             powers = self._powers.powers(samples, ticks * looks.segments)
             if len(self._found) < 2 * ticks * len(looks.owners):
                 self._found = np.empty(2 * ticks * len(looks.owners), OBSERVATION)
-            timing = first, self._ticks, ticks
-            count = _scan(samples.view(np.float32), powers, timing, looks, self._memory, self._own, claims, self._found)
+            x, timing = samples[: ticks * looks.step + looks.overlap], (first, self._ticks, ticks)
+            lora = NO_CHANGES if self._chirps is None else self._chirps.scan(x, first, claims)
+            count = _scan(x.view(np.float32), powers, timing, looks, self._memory, self._own, claims, lora, self._found)
             found = self._found[:count].copy()
             self.first += ticks * looks.step
             self._ticks += ticks
@@ -239,6 +259,9 @@ class Watch:
     def skip_to(self, sample: int, lost_s: float) -> Observations:
         """The samples from the time ``lost_s`` up to this one are missing."""
         self.first = sample
+        self.blanker.skip_to(sample)
+        if self._chirps is not None:
+            self._chirps.skip_to(sample)
         if self._onsets is not None:
             self._onsets.first = sample
         self._memory.told[:] = GAP
@@ -304,12 +327,14 @@ def _scan(
     memory: _Memory,
     own: OwnSignal,
     claims: Ints,
+    lora: Ints,
     found: Observations,
 ) -> int:
-    """Write an observation for each change of a channel's state, and count them."""
+    """Write an observation for each change of a channel's state, and count them. ``lora`` is what ``Chirps`` found."""
     first, ticks_before, ticks = timing
     step, overlap, owners = looks.step, looks.overlap, looks.owners
     states, told, verdicts, count = memory.states, memory.told, own.verdicts, 0
+    changes, packets = 0, memory.packets.sum()
     for tick in range(ticks):
         end, now = first + (tick + 1) * step + overlap, ticks_before + tick
         total = _read_tick(powers, tick, looks, memory)
@@ -336,6 +361,14 @@ def _scan(
                 own.clear_to[p] = 0  # perhaps the MAC's leak has grown
             if heard == FAINT:
                 memory.faint[p] = now
+        while changes < len(lora) and lora[changes, 0] <= end:
+            memory.packets[lora[changes, 1]] += lora[changes, 2]
+            changes, packets = changes + 1, packets + lora[changes, 2]
+        for p in range(len(owners) if packets else 0):
+            if memory.packets[owners[p]]:
+                states[owners[p]] = LOUD
+                memory.tally[_BUSY, p] += memory.loud[p] != now
+                memory.tally[_LEVEL, p] += memory.mean[p] * (memory.loud[p] != now)
         for c in range(len(states)):
             if min(states[c], LOUD) != told[c]:
                 told[c] = min(states[c], LOUD)

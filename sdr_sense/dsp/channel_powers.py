@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from sdr_sense.dsp.fft import POINT, aligned, passes, radix_4
+from sdr_sense.dsp.fft import POINT, aligned, into_powers, passes
 from sdr_sense.dsp.lanes import LANES, columns, load, positive, splat, store
 from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
 
@@ -114,14 +114,7 @@ def _powers(
             _into_lanes(x, batch * LANES * len(window), window, points)
         else:
             _halves_into_lanes(x, batch * LANES * len(window), window, points)
-        length = size
-        while length > 4:
-            radix_4(points, roots, length)
-            length //= 4
-        if length == 4:
-            _last_pass_4(points, size)
-        else:
-            _last_pass_2(points, size)
+        into_powers(points, roots)
         term = 0
         for part in range(len(ends)):
             total = splat(np.float32(0))
@@ -178,24 +171,3 @@ def _halves_into_lanes(x: Singles, first: int, window: Singles, points: Singles)
             rising, falling = splat(window[np.uint64(k)]), splat(window[np.uint64(half + k)])
             store(points, k * POINT, rising * early_re + falling * late_re)
             store(points, k * POINT + LANES, rising * early_im + falling * late_im)
-
-
-@fast_kernel
-def _last_pass_4(points: Singles, size: int) -> None:
-    """It needs no twiddles, and leaves each point's power in place of its real parts."""
-    for a in range(0, size * POINT, 4 * POINT):
-        b, c, d = a + POINT, a + 2 * POINT, a + 3 * POINT
-        ar, ai, br, bi = load(points, a), load(points, a + LANES), load(points, b), load(points, b + LANES)
-        cr, ci, dr, di = load(points, c), load(points, c + LANES), load(points, d), load(points, d + LANES)
-        pr, pi, mr, mi, qr, qi, nr, ni = ar + cr, ai + ci, ar - cr, ai - ci, br + dr, bi + di, br - dr, bi - di
-        for at, re, im in ((a, pr + qr, pi + qi), (b, mr + ni, mi - nr), (c, pr - qr, pi - qi), (d, mr - ni, mi + nr)):
-            store(points, at, re * re + im * im)
-
-
-@fast_kernel
-def _last_pass_2(points: Singles, size: int) -> None:
-    for a in range(0, size * POINT, 2 * POINT):
-        b = a + POINT
-        ar, ai, br, bi = load(points, a), load(points, a + LANES), load(points, b), load(points, b + LANES)
-        for at, re, im in ((a, ar + br, ai + bi), (b, ar - br, ai - bi)):
-            store(points, at, re * re + im * im)

@@ -82,3 +82,37 @@ def any_radix(points: Singles, roots: Samples, length: int, radix: int) -> None:
                     re, im = turn(rc + is_, ic - rs, roots[np.uint64((radix - k) * j * stride)])
                     store(points, at + (radix - k) * step, re)
                     store(points, at + (radix - k) * step + LANES, im)
+
+
+@fast_kernel
+def into_powers(points: Singles, roots: Samples) -> None:
+    """Transform as many points as there are roots, a power of two. Each point's power replaces its real parts."""
+    length = len(roots)
+    while length > 4:
+        radix_4(points, roots, length)
+        length //= 4
+    if length == 4:
+        _last_pass_4(points, len(roots))
+    else:
+        _last_pass_2(points, len(roots))
+
+
+@fast_kernel
+def _last_pass_4(points: Singles, size: int) -> None:
+    """It needs no twiddles."""
+    for a in range(0, size * POINT, 4 * POINT):
+        b, c, d = a + POINT, a + 2 * POINT, a + 3 * POINT
+        ar, ai, br, bi = load(points, a), load(points, a + LANES), load(points, b), load(points, b + LANES)
+        cr, ci, dr, di = load(points, c), load(points, c + LANES), load(points, d), load(points, d + LANES)
+        pr, pi, mr, mi, qr, qi, nr, ni = ar + cr, ai + ci, ar - cr, ai - ci, br + dr, bi + di, br - dr, bi - di
+        for at, re, im in ((a, pr + qr, pi + qi), (b, mr + ni, mi - nr), (c, pr - qr, pi - qi), (d, mr - ni, mi + nr)):
+            store(points, at, re * re + im * im)
+
+
+@fast_kernel
+def _last_pass_2(points: Singles, size: int) -> None:
+    for a in range(0, size * POINT, 2 * POINT):
+        b = a + POINT
+        ar, ai, br, bi = load(points, a), load(points, a + LANES), load(points, b), load(points, b + LANES)
+        for at, re, im in ((a, ar + br, ai + bi), (b, ar - br, ai - bi)):
+            store(points, at, re * re + im * im)

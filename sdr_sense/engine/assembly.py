@@ -10,6 +10,7 @@ import numpy as np
 
 from sdr_sense.calibration.effective import effective
 from sdr_sense.calibration.file import Calibration, Conditions, load, parse, require_fit
+from sdr_sense.detectors.features.lora import bandwidths_hz
 from sdr_sense.engine.checks import Checks
 from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Decider
@@ -41,7 +42,7 @@ def build_front_end(source: Source) -> FrontEnd:
     exclude = tuple(map(int, settings.band.exclude))
     brief = Brief(source.plan, source.interval_s, settings.sensing, settings.noise, settings.radio, exclude)
     brief = replace(
-        brief, watch=_wants_every_sample(source), patrol=_wants_watch(source), features=settings.detect.features
+        brief, watch=_wants_every_sample(source), patrol=_wants_watch(source), features=settings.detect.checked
     )
     if brief.features and settings.sensing.front_end == "analog":
         raise InputError("feature detectors need the samples themselves; give --front-end filterbank, or --detect none")
@@ -93,7 +94,7 @@ def build_decider(front: FrontEnd, policy: str) -> Decider:
 
 
 def build_checks(source: Source, front: FrontEnd) -> Checks | None:
-    if not (source.settings.detect.features and isinstance(front, Windowed)):
+    if not (source.settings.detect.checked and isinstance(front, Windowed)):
         return None
     return Checks(front, source.settings.detect, source.interval_s)
 
@@ -114,9 +115,12 @@ def build_schedule(
     rules = Rules(
         min_hold_s=max(sensing.min_hold_s, sensing.hop_hold_s * is_hopping),
         # Neither the watch nor a patrol knows a bound on misses, or hears a feature.
-        needs_tests=sensing.max_miss is not None or bool(source.settings.detect.features),
+        needs_tests=sensing.max_miss is not None or bool(source.settings.detect.checked),
         has_beacons=np.asarray(((plan.lows_hz <= beacons_hz) & (beacons_hz < plan.highs_hz)).any(axis=0)),
+        hears_lora="lora" in source.settings.detect.features,
     )
+    if rules.hears_lora:
+        _check_lora(front)
     if front.unwatched is None and isinstance(front, Windowed):
         if front.isolated_tests and source.settings.run.record:
             _log.warning("With --need on this band the recording holds only the tests, so its replay has no watch.")
@@ -128,6 +132,18 @@ def build_schedule(
     if front.beat is not None:
         return Patrolling(front, decider, claims, grants, outbox, rules, recheck)
     return Following(front, decider, claims, source.interval_s, rules.min_hold_s)
+
+
+def _check_lora(front: FrontEnd) -> None:
+    if (too_narrow := np.flatnonzero(bandwidths_hz(front.plan.widths_hz) == 0)).size == front.plan.channels:
+        raise InputError("--detect lora needs channels of 125 kHz or more, each centred on a LoRa channel")
+    if too_narrow.size:
+        _log.warning(f"{too_narrow.size} of the channels are under 125 kHz wide, so no LoRa is sought in them.")
+    if front.unwatched is not None:
+        _log.warning(
+            f"LoRa below the noise goes unheard. That takes the watch, and there is none because {front.unwatched}. "
+            "Give --claims or --watch, and --need if the band takes several tunings."
+        )
 
 
 def build_focus(source: Source, front: FrontEnd) -> Focus | None:

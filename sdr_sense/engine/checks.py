@@ -106,7 +106,7 @@ class Checks:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(self._settings.features))
+        return list(self._settings.checked)
 
     @property
     def slots_spent(self) -> int:

@@ -35,7 +35,7 @@ from sdr_sense.engine.schedule import Findings
 from sdr_sense.engine.sinks import EventLog
 from sdr_sense.engine.vetoes import Vetoes, mask_of
 from sdr_sense.errors import RadioFault, Stopped
-from sdr_sense.frontends.listening import Measurement, Period
+from sdr_sense.frontends.listening import Measurement, Period, all_vetoed
 from sdr_sense.history.writer import default_period_s
 from sdr_sense.jit import Bools, Floats
 from sdr_sense.policies.policy import Groups
@@ -246,6 +246,8 @@ class Engine:
         notes = set[str]().union(*(measurement.notes for measurement in heard))
         vetoes = self._vetoes(seq, outcome, heard, doubts | notes)
         findings = self._schedule.findings(seq, outcome, period)
+        if findings.lora is not None:
+            vetoes.explain("lora", findings.lora)
         if self.front_end.noise_has_moved():
             notes.add("noise_moved")
         self._grants.risks = self._schedule.rates_hz
@@ -289,7 +291,8 @@ class Engine:
 
     def _vetoes(self, seq: int, outcome: Outcome, heard: list[Measurement], flags: set[str]) -> Vetoes:
         vetoes = Vetoes(self.source.plan.channels)
-        vetoes.add_doubt("floor_doubtful", set[int]().union(*(measurement.vetoed for measurement in heard)))
+        for reason, channels in all_vetoed(heard).items():
+            vetoes.add_doubt(reason, channels)
         if self._checks is not None:
             self._checks.veto(seq * self.source.interval_s, outcome.states, vetoes)
         if self._recheck is not None:
@@ -369,7 +372,7 @@ def _reasons(
 ) -> dict[str, list[int]]:
     """Why channels are not idle. A schedule's reasons are stated only for those that no test found loud."""
     candidates = ~findings.refused["untested"] if quiet is None else quiet
-    reasons = vetoes.refused | {"held": candidates & findings.held}
+    reasons = vetoes.refused | {"held": candidates & findings.held} | vetoes.explained
     reasons["quiet_period"] = candidates & findings.refused["quiet_period"] & ~findings.held
     reasons["unneeded"] = candidates & usable & ~needs_none
     reasons["unheard"] = candidates & ~np.any([needs_none, *reasons.values()], axis=0)

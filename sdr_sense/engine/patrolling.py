@@ -324,7 +324,8 @@ class Patrolling:
     def _as_glances(self, tests: Groups, measurement: Measurement, start_s: float) -> Glances:
         front, members = self._front, pack(tests)
         noises = np.append(front.noise, 0.0)[members].sum(axis=1) + front.receiver_noise
-        is_vetoed = np.array([not measurement.vetoed.isdisjoint(test) for test in tests], np.bool_)
+        vetoed = set[int]().union(*measurement.vetoed.values())
+        is_vetoed = np.array([not vetoed.isdisjoint(test) for test in tests], np.bool_)
         is_spoiled = ~(measurement.energies > 0) | is_vetoed | bool(measurement.doubts)
         return Glances(
             members=members,

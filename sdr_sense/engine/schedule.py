@@ -21,6 +21,7 @@ class Rules(NamedTuple):
     """Whether only a channel's latest test can free it, whatever has been heard since."""
     has_beacons: Bools
     """The channels on which short bursts are expected at long intervals."""
+    hears_lora: bool
 
 
 class Findings(NamedTuple):
@@ -33,6 +34,8 @@ class Findings(NamedTuple):
     """By reason, the channels that nothing may grant until the next decision."""
     may_renew: bool
     """Whether grants may last into the next interval."""
+    lora: Bools | None = None
+    """The held channels on which LoRa is being heard."""
 
 
 class Schedule(Protocol):

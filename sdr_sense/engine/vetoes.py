@@ -15,6 +15,8 @@ class Vetoes:
 
     def __init__(self, channels: int) -> None:
         self.refused: dict[str, Bools] = {}
+        self.explained: dict[str, Bools] = {}
+        """Reasons that refuse nothing, since the holds see to those channels."""
         self._odds = np.ones(channels)
 
     def add_doubt(self, reason: str, channels: Collection[int]) -> None:
@@ -24,6 +26,11 @@ class Vetoes:
     def add_finding(self, detector: str, channels: Collection[int]) -> None:
         """A detector heard a signal."""
         self._add(detector, channels, _FEATURE_WAS_FALSE)
+
+    def explain(self, detector: str, channels: Bools) -> None:
+        """A detector of the watch is hearing a signal."""
+        self.explained[detector] = channels
+        self._odds[channels] = np.minimum(self._odds[channels], _FEATURE_WAS_FALSE)
 
     def chances(
         self, beliefs: list[float], floor_risk: float, expected_arrivals: Floats

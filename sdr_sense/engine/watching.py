@@ -41,6 +41,7 @@ class Watching:
         radio, channels = front.radio, front.plan.channels
         self._front, self._radio, self._claims, self._grants = front, radio, claims, grants
         self._rate_hz, self._interval_s = radio.sample_rate_hz, radio.clock.interval_s
+        self._hears_lora = rules.hears_lora
         self._watch = self._new_watch()
         self._wanted_home = front.home
         snr = (front.min_snr / front.noise)[front.windows[front.home].channels]
@@ -139,7 +140,7 @@ class Watching:
             self._capture.honours_claims[:] = False  # or a long claim could hide a user
         refused["quiet_period"] = ~self._capture.honours_claims
         must_pause = not self._may_leave_out and self._heard_mac_since(tested.start_s - self._interval_s)
-        return Findings(not self._is_leaving_out, self._held, refused, may_renew=not must_pause)
+        return Findings(not self._is_leaving_out, self._held, refused, not must_pause, self._watch.has_lora)
 
     def listen_on(self, decision: Decision) -> Steps:
         try:
@@ -162,14 +163,18 @@ class Watching:
 
     @property
     def _may_leave_out(self) -> bool:
-        is_floor_sound = self._front.objections[self._front.home] is None  # only a test carries that veto
+        is_floor_sound = self._front.is_sound(self._front.home)  # only a test carries that veto
         return is_floor_sound and not self._needs_tests and self._untested < _MOST_UNTESTED
 
     def _new_watch(self) -> Watch:
         front, clip_level = self._front, self._radio.traits.clip_level
         parts, window = front.parts[front.home], front.windows[front.home].channels
         snr = front.min_snr / front.noise
-        return Watch(self._rate_hz, parts, snr, self._interval_s, clip_level, front.follows_dips, window)
+        watch = Watch(
+            self._rate_hz, parts, snr, self._interval_s, clip_level, front.follows_dips, window, self._hears_lora
+        )
+        front.without_clicks = watch.blanker.cleaned
+        return watch
 
     def _go_home(self) -> float:
         """Tune to the window that is wanted. Returns the time from which samples count."""

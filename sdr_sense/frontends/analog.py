@@ -317,7 +317,7 @@ class Analog(FrontEnd):
         elsewhere = self._scout.elsewhere.level
         self._gain.refit(elsewhere + self.receiver_noise * self._unit)
         if self._gain.holding and not self._was_in_doubt:
-            self._explain_jump(self._gain.gain)
+            self._explain_jump(self._gain.move)
 
     def _floor_has_moved(self) -> bool:
         return self._gain.has_moved

@@ -15,7 +15,7 @@ from sdr_sense.detectors.patrol import Glances
 from sdr_sense.dsp.fold import SPAN
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.frontends.display import Display
-from sdr_sense.frontends.listening import Listener, Measurement, Period
+from sdr_sense.frontends.listening import Cleaner, Listener, Measurement, Period
 from sdr_sense.frontends.scout import Scout
 from sdr_sense.jit import Bools, Floats
 from sdr_sense.model.channels import ChannelPlan, Window
@@ -99,6 +99,8 @@ class FrontEnd(ABC):
     """The samples in one look of its survey, if it samples the band itself."""
     isolated_tests = False
     """Whether each test has its own tuning or tones."""
+    without_clicks: Cleaner | None = None
+    """The watch's, for the tests' samples."""
 
     def __init__(self, radio: Radio, brief: Brief) -> None:
         plan, sensing, effective = brief.plan, brief.sensing, brief.effective
@@ -124,7 +126,13 @@ class FrontEnd(ABC):
         patience = math.inf if relearn_s is None else max(1.0, relearn_s / (REFIT_INTERVALS * brief.interval_s))
         was_live = radio.traits.direct_conversion if radio.session is None else radio.session.direct_conversion
         self._rules = FloorRules(
-            self.min_snr, brief.noise.floor_dbfs, patience, radio.traits.quantum, plan.narrowest_hz, was_live
+            min_snr=self.min_snr,
+            fixed_dbfs=brief.noise.floor_dbfs,
+            patience=patience,
+            quantum=radio.traits.quantum,
+            channel_hz=plan.narrowest_hz,
+            short_survey=was_live,
+            passband_hz=radio.passband_hz,
         )
         self._intervals = 0
         self._said: set[str] = set()
@@ -202,7 +210,7 @@ class FrontEnd(ABC):
 
         After the decision the MAC may be sending, so the noise floor must not ``learn`` from those tests.
         """
-        listener = Listener(self.radio, so_far, self.isolated_tests, learn)
+        listener = Listener(self.radio, so_far, self.isolated_tests, learn, self.without_clicks)
         try:
             return listener.result(self._energies(groups, listener))
         except RadioFault as fault:

@@ -77,7 +77,7 @@ class Digital(Windowed):
         pieces = (block.samples[k * fold.stride :][: fold.lead + fold.stride] for k in range(len(stops)))
         troubles = np.array([trouble_of(radio, piece, block.flags) for piece in pieces])
         energies = np.ones(len(stops))
-        if floor is None or self._objections[0] is not None:
+        if floor is None or not self.is_sound(0):
             troubles[:] = UNTESTED
         else:
             samples = self._dc.clean(block.samples) if self._dc_in_band else block.samples

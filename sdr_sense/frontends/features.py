@@ -8,7 +8,7 @@ import numpy as np
 
 from sdr_sense.detectors.features import prefix
 from sdr_sense.detectors.features.evidence import Detector, View
-from sdr_sense.detectors.features.pilot import CHANNEL_HZ, Pilot, pilot_hz, search_hz
+from sdr_sense.detectors.features.pilot import CHANNEL_HZ, OFFSETS_HZ, Pilot, pilot_hz, search_hz
 from sdr_sense.detectors.features.spurs import SpurSearch
 from sdr_sense.errors import RunError
 from sdr_sense.frontends.listening import look
@@ -20,6 +20,7 @@ from sdr_sense.settings.units import format_hz
 
 _OCCUPIED = 0.95  # of a channel: its edges hold more of the neighbour than of the signal
 _PILOT_SHARE_OF_RATE = 0.47  # a line stands over the noise around it even where the filter rolls off
+_OFFSETS_SINCE_VERSION = 3  # an earlier recording of spans holds only the blocks that a narrower search took
 _SPUR_S = 2.0  # of samples in each window
 
 _log = logging.getLogger(__name__)
@@ -47,7 +48,7 @@ def detectors_for(front: Windowed, window: Window, channel: int, settings: Detec
         )
     flattener = prefix.Flattener(View(front.radio.sample_rate_hz, window.center_hz, low_hz, high_hz))
     detectors: dict[str, Detector | None] = {}
-    for name in dict.fromkeys(settings.features):
+    for name in settings.checked:
         if name == "atsc":
             detectors[name] = _pilot(front, flattener.view, channel, settings)
         else:
@@ -56,15 +57,17 @@ def detectors_for(front: Windowed, window: Window, channel: int, settings: Detec
     return ChannelDetectors(detectors, flattener)
 
 
-def pilot_in_view(view: View, place_hz: float, error_ppm: float) -> bool:
-    distance_hz, reach_hz = abs(place_hz - view.tuned_hz), search_hz(place_hz, error_ppm)
-    return distance_hz + reach_hz <= _PILOT_SHARE_OF_RATE * view.rate_hz
+def _in_view(view: View, middle_hz: float, reach_hz: float) -> bool:
+    return abs(middle_hz - view.tuned_hz) + reach_hz <= _PILOT_SHARE_OF_RATE * view.rate_hz
 
 
 def _pilot(front: Windowed, view: View, channel: int, settings: DetectSettings) -> Pilot | None:
     width_hz, traits = float(front.plan.widths_hz[channel]), front.radio.traits
     place_hz = pilot_hz(float(front.plan.centers_hz[channel]), width_hz)
-    if not pilot_in_view(view, place_hz, settings.error_ppm):
+    session = front.radio.session
+    is_dictated = session is not None and session.spans_only and session.version < _OFFSETS_SINCE_VERSION
+    offsets_hz = (0.0, 0.0) if is_dictated else OFFSETS_HZ
+    if not _in_view(view, *search_hz(place_hz, settings.error_ppm, offsets_hz)):
         _log.warning(
             f"Channel {front.plan.label(channel)} stays unknown: the place of its ATSC pilot, "
             f"{format_hz(round(place_hz, -3))}, lies outside what the radio hears."
@@ -72,7 +75,8 @@ def _pilot(front: Windowed, view: View, channel: int, settings: DetectSettings) 
         return None
     spurs: Sequence[Spur] = front.effective.calibration.spurs if front.effective else ()
     can_retune = traits.can_tune and (front.isolated_tests or not traits.unbroken)  # a stream must keep its tuning
-    return Pilot(view, place_hz, max(width_hz, CHANNEL_HZ), settings.atsc_snr_db, settings.error_ppm, spurs, can_retune)
+    noise_hz = max(width_hz, CHANNEL_HZ)
+    return Pilot(view, place_hz, noise_hz, settings.atsc_snr_db, settings.error_ppm, spurs, can_retune, offsets_hz)
 
 
 def measure_spurs(front: Windowed, error_ppm: float, budget_s: float) -> list[Spur]:
@@ -90,8 +94,9 @@ def measure_spurs(front: Windowed, error_ppm: float, budget_s: float) -> list[Sp
         if not sum(search.add(block.samples) for block in blocks if not block.flags):
             raise RunError("the samples are too few or unusable for finding spurs; run sdr-sense doctor")
         places_hz = {pilot_hz(front.plan.centers_hz[i], front.plan.widths_hz[i]) for i in window.channels}
-        for place_hz in sorted(hz for hz in places_hz if pilot_in_view(view, hz, error_ppm)):
-            found, pilots = search.lines(place_hz, search_hz(place_hz, error_ppm))
+        searches_hz = (search_hz(place_hz, error_ppm) for place_hz in sorted(places_hz))
+        for middle_hz, reach_hz in (searched for searched in searches_hz if _in_view(view, *searched)):
+            found, pilots = search.lines(middle_hz, reach_hz)
             spurs += found
             for line in pilots:
                 _log.warning(

@@ -84,7 +84,7 @@ class Filterbank(Windowed):
         self.visit(self.windows[index])
         block = radio.receive(welch.samples, from_s + radio.dead_time_s(welch.samples))
         trouble, levels = trouble_of(radio, block.samples, block.flags), np.ones(len(channels))
-        if floor is None or self._objections[index] is not None:
+        if floor is None or not self.is_sound(index):
             trouble = UNTESTED
         elif trouble == QUIET:
             spectrum = welch.spectrum(block.samples)

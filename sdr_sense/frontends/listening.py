@@ -1,7 +1,7 @@
 """Taking samples from a radio: every block is checked, and what was wrong comes back with the result."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,9 @@ _LOSSES, _LOSS_TRIES = {"overflow", "underflow"}, 12  # a busy host can spoil ma
 _EXAMINED_BLOCKS, _EXAMINED_S = 8, 0.01  # each holds a whole frame of most systems, and two of the longest symbols
 _EXAMINED_SAMPLES = 1 << 15, 1 << 18
 _SHORTEST_EXAMINED = 1 << 11
+
+Cleaner = Callable[[Samples, int], Samples]
+"""Takes samples and the index of their first."""
 
 
 class Period(NamedTuple):
@@ -42,8 +45,8 @@ class Measurement:
     """Flags that forbid any "idle" in this interval."""
     notes: frozenset[str] = frozenset()
     """Flags that spoil no test, or only one whose energy is NaN."""
-    vetoed: frozenset[int] = frozenset()
-    """Channels that may not be "idle" whatever their energies."""
+    vetoed: Mapping[str, set[int]] = field(default_factory=dict)
+    """By reason, the channels that may not be "idle" whatever their energies."""
     fault: RadioFault | None = None
 
 
@@ -54,9 +57,14 @@ def joined(parts: Sequence[Measurement], energies: Floats) -> Measurement:
         parts[-1].period,
         frozenset[str]().union(*(part.doubts for part in parts)),
         frozenset[str]().union(*(part.notes for part in parts)),
-        frozenset[int]().union(*(part.vetoed for part in parts)),
+        all_vetoed(parts),
         parts[-1].fault,
     )
+
+
+def all_vetoed(parts: Sequence[Measurement]) -> dict[str, set[int]]:
+    reasons = sorted({reason for part in parts for reason in part.vetoed})
+    return {reason: set[int]().union(*(part.vetoed.get(reason, ()) for part in parts)) for reason in reasons}
 
 
 class Listener:
@@ -66,11 +74,11 @@ class Listener:
     the others.
     """
 
-    def __init__(self, radio: Radio, so_far: Period, isolated: bool, learn: bool) -> None:
-        self.learn = learn
+    def __init__(self, radio: Radio, so_far: Period, isolated: bool, learn: bool, clean: Cleaner | None = None) -> None:
+        self.learn, self._clean = learn, clean
         self.doubts: set[str] = set()
         self.notes: set[str] = set()
-        self._vetoed: set[int] = set()
+        self._vetoed: dict[str, set[int]] = {}
         self._radio, self._period, self._isolated = radio, so_far, isolated
 
     @property
@@ -82,6 +90,8 @@ class Listener:
         radio, (start_s, end_s) = self._radio, self._period
         block = radio.receive(count, max(start_s, end_s - overlap / radio.sample_rate_hz))
         self._reach(block.start_s + count / radio.sample_rate_hz)
+        if self._clean is not None:
+            block = replace(block, samples=self._clean(block.samples, round(block.start_s * radio.sample_rate_hz)))
         return self._if_sound(block)
 
     def take_each(self, waveforms: Sequence[Samples], count: int, change_s: float) -> list[Samples | None]:
@@ -101,13 +111,11 @@ class Listener:
         return None if flags else block.samples
 
     def veto(self, channels: Iterable[int], flag: str) -> None:
-        self._vetoed.update(channels)
+        self._vetoed.setdefault(flag, set()).update(channels)
         self.notes.add(flag)
 
     def result(self, energies: Floats, fault: RadioFault | None = None) -> Measurement:
-        return Measurement(
-            energies, self._period, frozenset(self.doubts), frozenset(self.notes), frozenset(self._vetoed), fault
-        )
+        return Measurement(energies, self._period, frozenset(self.doubts), frozenset(self.notes), self._vetoed, fault)
 
 
 def look(radio: Radio, count: int, time_s: float) -> Block:

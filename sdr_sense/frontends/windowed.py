@@ -1,5 +1,6 @@
 """What the two front ends that sample the band itself share: its tunings, and a noise floor for each."""
 
+import logging
 import math
 from abc import abstractmethod
 from functools import partial
@@ -14,6 +15,7 @@ from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.frontends.base import Brief, FrontEnd
 from sdr_sense.frontends.display import WindowDisplay
 from sdr_sense.frontends.listening import Listener, Period, examination_blocks, look, survey_looks
+from sdr_sense.frontends.look_alikes import look_alikes
 from sdr_sense.frontends.tuning import plan_windows, tune
 from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.channels import Window
@@ -22,10 +24,17 @@ from sdr_sense.model.parts import Parts, reaches_beyond
 from sdr_sense.model.survey import Evidence, Sighting, Survey
 from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.base import USABLE_SHARE, Radio
+from sdr_sense.settings.units import format_hz
 
 _SIGHTING_S, _SIGHTING_SAMPLES = 2e-3, (1 << 12, 1 << 15)  # at the fewest, a level is known to 0.2 dB
 _EXAMINATION_S = 0.6  # of a start, for all windows together, where samples take time
 _REPLACED = 0.6  # a floor that is capped this far down no longer rests on what was examined
+_ROUNDING = 1 + 1e-6
+_TOO_COARSE = (
+    "The noise is so far under one step of the converter that the weakest signal would go unheard, so channels stay "
+    "unknown. Raise the gain, or --min-snr."
+)
+_log = logging.getLogger(__name__)
 
 
 class Windowed(FrontEnd):
@@ -38,6 +47,7 @@ class Windowed(FrontEnd):
         )
         plan, rate_hz = brief.plan, radio.sample_rate_hz
         self.flat_hz = USABLE_SHARE * rate_hz
+        self._exclude_beyond(radio.passband_hz)
         self.parts = [Parts.of(plan, window, self._slices, rate_hz, self.flat_hz) for window in self.windows]
         self.partly_heard = {
             channel
@@ -77,6 +87,10 @@ class Windowed(FrontEnd):
         """For each window, why its floor may be a signal."""
         return self._objections
 
+    def is_sound(self, index: int) -> bool:
+        """Whether a level near a window's floor means that nobody is there."""
+        return self._objections[index] is None and not self._floors[index].is_too_coarse
+
     @property
     def follows_dips(self) -> bool:
         """Whether a dip of the whole band is put down to the gain. A floor that was stated holds as it is."""
@@ -99,34 +113,37 @@ class Windowed(FrontEnd):
         return self.display
 
     def survey(self) -> Survey:
-        levels, findings = [], []
+        levels, looks, findings = [], [], []
         for window, floor in zip(self.windows, self._floors, strict=True):
             self.visit(window)
-            levels.append(floor.survey(partial(survey_looks, self.radio), self.radio.preview_s))
-            findings.append(self._examine(floor, levels[-1]))
-        return _as_survey(levels, findings, self._scout.look_around())
+            quiet, count = floor.survey(partial(survey_looks, self.radio), self.radio.preview_s)
+            levels.append(quiet)
+            looks.append(count)
+            findings.append(self._examine(floor, quiet, count))
+        return _as_survey(levels, findings, self._scout.look_around(), looks)
 
     def restore(self, levels: list[float | None], evidence: Evidence | None) -> Survey | None:
         if evidence is not None:
             cells = sum(floor.cells for floor in self._floors)
             fits = len(levels) == len(evidence.lowest) == cells and len(evidence.features) == len(self._floors)
-            return Survey(levels, evidence) if fits else None
+            return Survey(levels, evidence) if fits and len(evidence.looks) in (0, len(self._floors)) else None
         sizes = [floor.version_1_size for floor in self._floors]
         if len(levels) != sum(sizes):
             return None
         quiet, findings = [], []
         for floor, stored in zip(self._floors, _split(levels, sizes), strict=True):
             cells_levels, lowest = floor.from_version_1(stored)
-            finding = self._examine(floor, cells_levels)
+            finding = self._examine(floor, cells_levels, 0)
             quiet.append(cells_levels)
             findings.append(Finding(np.minimum(lowest, finding.lowest), finding.feature))
-        return _as_survey(quiet, findings, [])
+        return _as_survey(quiet, findings, [], [])
 
     def prime(self, survey: Survey) -> None:
         sizes, evidence = [floor.cells for floor in self._floors], survey.evidence
         parts = zip(_split(survey.levels, sizes), _split(evidence.lowest, sizes), evidence.features, strict=True)
-        for floor, (levels, lowest, feature) in zip(self._floors, parts, strict=True):
-            floor.prime(levels, Finding(np.where(lowest > 0, lowest, levels), feature))
+        counts = evidence.looks or [0] * len(self._floors)
+        for floor, looks, (levels, lowest, feature) in zip(self._floors, counts, parts, strict=True):
+            floor.prime(levels, Finding(np.where(lowest > 0, lowest, levels), feature), looks)
         self._scout.elsewhere.add(evidence.sightings)
         self._weigh_evidence()
 
@@ -144,11 +161,33 @@ class Windowed(FrontEnd):
             calibrated = None if self.effective is None else self.effective.heard[window.channels][parts.owners]
             self._floors.append(WindowFloor(welch, parts, self.resolution_hz, self._rules, calibrated))
 
-    def _examine(self, floor: WindowFloor, levels: Floats) -> Finding:
+    def _exclude_beyond(self, passband_hz: float | None) -> None:
+        """Outside its passband a receiver hears nothing, which is not the same as noise."""
+        if passband_hz is None:
+            return
+        plan = self.plan
+        reaches_hz = [
+            np.abs(plan.centers_hz[w.channels] - w.center_hz) + plan.widths_hz[w.channels] / 2 for w in self.windows
+        ]
+        channels = np.concatenate([window.channels for window in self.windows])
+        beyond = channels[np.concatenate(reaches_hz) > passband_hz / 2 * _ROUNDING].tolist()
+        if len(beyond) == plan.channels:
+            raise InputError(f"no channel lies within radio.passband_hz, {format_hz(passband_hz)}; give narrower ones")
+        if beyond:
+            _log.info(f"{len(beyond)} of the channels reach beyond radio.passband_hz, and stay unknown.")
+        self.excluded = sorted({*self.excluded, *beyond})
+
+    def _examine(self, floor: WindowFloor, levels: Floats, looks: int) -> Finding:
         if not (floor.is_estimated and np.all(levels > 0)):
             return Finding(levels, None)
         budget_s = _EXAMINATION_S / len(self.windows)
-        return floor.examine(examination_blocks(self.radio, self._block_costs, budget_s, NEAR_S), levels)
+        blocks = examination_blocks(self.radio, self._block_costs, budget_s, NEAR_S)
+        finding = floor.examine(blocks, levels, looks)
+        if not self.radio.traits.can_tune and blocks.size:
+            noise = floor.fit(finding.lowest, looks)
+            for topic, advice in look_alikes(self.radio, self.parts[0], blocks, levels / noise, noise, self.min_snr):
+                self._warn_once(topic, advice)
+        return finding
 
     def _observe(self, index: int, samples: Samples, spectrum: Floats, listener: Listener) -> float:
         """The factor by which a window's floor lies lower right now."""
@@ -164,6 +203,8 @@ class Windowed(FrontEnd):
         listener.notes.update(reading.notes)
         if self._objections[index] is not None:
             listener.veto(self.windows[index].channels, "floor_doubtful")
+        if floor.is_too_coarse:
+            listener.veto(self.windows[index].channels, "low_gain")
         return min(reading.dip, float(self._caps[index]))
 
     def _weigh_evidence(self) -> None:
@@ -181,7 +222,9 @@ class Windowed(FrontEnd):
             self._objections[index] = objection
             self._explain(objection)
             if floor.tracker.holding:
-                self._explain_jump(floor.tracker.gain)
+                self._explain_jump(floor.tracker.move)
+            if floor.is_too_coarse:
+                self._warn_once("coarse", _TOO_COARSE)
 
     def _level_at(self, center_hz: float) -> float | None:
         radio = self.radio
@@ -216,7 +259,7 @@ def _split(values: list[float | None], sizes: list[int]) -> list[Floats]:
     return np.split(np.array(values, np.float64), np.cumsum(sizes)[:-1])
 
 
-def _as_survey(levels: list[Floats], findings: list[Finding], sightings: list[Sighting]) -> Survey:
+def _as_survey(levels: list[Floats], findings: list[Finding], sightings: list[Sighting], looks: list[int]) -> Survey:
     lowest = np.concatenate([finding.lowest for finding in findings])
-    evidence = Evidence(lowest.tolist(), [finding.feature for finding in findings], sightings)
+    evidence = Evidence(lowest.tolist(), [finding.feature for finding in findings], sightings, looks)
     return Survey(np.concatenate(levels).tolist(), evidence)

@@ -4,7 +4,7 @@ from sdr_sense.fusion.matching import bits_in_state, bits_of
 from sdr_sense.stream.messages import VOIDING_FLAGS, Decision, Withdrawal
 
 # No user caused these.
-_NO_EVIDENCE = frozenset({"listening", "quiet_period", "recheck", "sensor_missing", "unheard", "unneeded"})
+_NO_EVIDENCE = frozenset({"listening", "low_gain", "quiet_period", "recheck", "sensor_missing", "unheard", "unneeded"})
 _USER_REASONS = frozenset({"signal", "clipped"})
 _MEMORY_NS = 5_000_000_000  # of a sensor that can no longer measure; after that a quorum may do without it
 

@@ -27,6 +27,8 @@ class Evidence:
     features: list[str | None] = field(default_factory=list)
     """For each window, what its floor has that noise does not."""
     sightings: list[Sighting] = field(default_factory=list)
+    looks: list[Annotated[int, Meta(ge=0, le=2**31)]] = field(default_factory=list)
+    """For each window, how many looks its levels rest on. Recordings before version 3 do not say."""
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,8 @@ class Radio(ABC):
     identity: str | None = None
     """What names it in a calibration. None if another receiver took the samples, at settings unknown."""
     antenna: str | None = None
+    passband_hz: float | None = None
+    """The width around its tuning that it passes, if the settings state one."""
     generator: Generator | None = None
     mac: Mac | None = None
     session: Session | None = None
@@ -150,7 +152,7 @@ class Radio(ABC):
     @property
     def flat_hz(self) -> float:
         """The width that its filters leave flat."""
-        return USABLE_SHARE * self.sample_rate_hz
+        return min(USABLE_SHARE * self.sample_rate_hz, self.passband_hz or math.inf)
 
     def remove_dc(self, center_hz: float) -> None:
         """A channel lies under this tuning, so take the spike there out of the samples."""

@@ -37,7 +37,7 @@ def complete(
 ) -> tuple[Settings, float]:
     """The settings in force and their interval, given a radio's defaults. ``stored`` may be too short for those."""
     sensing, run = settings.sensing, settings.run
-    if settings.detect.features:
+    if settings.detect.checked:
         front_end, interval_s = "filterbank", max(interval_s, _FEATURE_INTERVAL_S)
     if sensing.policy == "optimal":
         interval_s = max(interval_s, _OPTIMAL_INTERVAL_S)

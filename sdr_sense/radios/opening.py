@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sdr_sense.dsp.dc import QuietMean
 from sdr_sense.errors import InputError
 from sdr_sense.jit import Samples
 from sdr_sense.model.channels import ChannelPlan
@@ -27,7 +28,7 @@ from sdr_sense.radios.replay import LoopedRadio, RecordingRadio, SpanRadio
 from sdr_sense.radios.sim.radio import SimRadio
 from sdr_sense.radios.sim.rig import Rig
 from sdr_sense.radios.sim.scene import band_scene
-from sdr_sense.radios.stream import FedRadio, StreamRadio, checked_blocks
+from sdr_sense.radios.stream import Correction, FedRadio, StreamRadio, checked_blocks
 from sdr_sense.recordings.formats import Encoding, canonical_format
 from sdr_sense.recordings.locate import names_recording, split_prefix
 from sdr_sense.recordings.reader import Recording, open_recording
@@ -41,7 +42,7 @@ _SPIN_INTERVAL_S = 0.005  # by default, shorter intervals are waited for awake
 _FEWEST_LOOPED = 4096
 _STDIN = 0
 _SAMPLES = "the samples"  # in place of a radio's name, for those that a program gives
-_AS_ON_AIR = {"radio": {"offset_hz": 0.0, "swap_iq": False}}  # a run records its samples with both undone
+_AS_ON_AIR = {"radio": {"offset_hz": 0.0, "swap_iq": False, "remove_dc": False}}  # a run records corrected samples
 _log = logging.getLogger(__name__)
 
 ShouldStop = Callable[[], bool]
@@ -55,6 +56,9 @@ class Source:
     settings: Settings
     plan: ChannelPlan
     interval_s: float
+
+    def __post_init__(self) -> None:
+        self.radio.passband_hz = self.settings.radio.passband_hz
 
 
 def open_source(
@@ -88,8 +92,7 @@ def open_source(
 def open_fed(layers: Sequence[Table]) -> tuple[Source, Callable[[ArrayLike], Iterator[None]]]:
     """A source for a program that owns the radio, and the function that feeds it."""
     settings, encoding, rate_hz, center_hz = _settings_for_samples(load_settings(layers))
-    _require_quadrature(settings, encoding.real_valued)
-    radio = FedRadio(_SAMPLES, rate_hz, center_hz, _stream_traits(encoding), settings.radio.swap_iq)
+    radio = FedRadio(_SAMPLES, rate_hz, center_hz, _stream_traits(encoding), _correction(settings, encoding))
     source = _open_fixed(radio, encoding.real_valued, settings, lambda: False)
     radio.next_interval(-1)  # refuses an interval that is too long to hold
     return source, radio.feed
@@ -127,7 +130,7 @@ def stored_settings(settings: Settings) -> dict[str, Table]:
     """The settings that shape decisions, and so travel with a recording."""
     tables = msgspec.to_builtins(settings)
     shaping = {name: tables[name] for name in ("band", "sensing", "detect", "noise", "analog")}
-    return shaping | {"run": {"seed": settings.run.seed}}
+    return shaping | {"radio": {"passband_hz": settings.radio.passband_hz}, "run": {"seed": settings.run.seed}}
 
 
 def _is_file(device: str) -> bool:
@@ -206,7 +209,7 @@ def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_st
             radio = SpanRadio(recording, session, spans)
         else:
             radio = (LoopedRadio if settings.run.loop else RecordingRadio)(
-                recording, _tuned_hz(recording, settings), session, settings.radio.swap_iq
+                recording, _tuned_hz(recording, settings), session, settings.radio
             )
         is_stated = radio.center_hz == _on_air_hz(recording, settings) or settings.radio.tuned_hz is not None
         source = _open_fixed(radio, recording.real_valued, settings, should_stop, is_stated)
@@ -272,7 +275,7 @@ def _between_edges_hz(settings: Settings) -> float | None:
 
 def _open_samples(samples: Iterable[ArrayLike], settings: Settings, should_stop: ShouldStop) -> Source:
     settings, encoding, rate_hz, center_hz = _settings_for_samples(settings)
-    blocks = _unswapped(checked_blocks(samples), settings, encoding)
+    blocks = map(_correction(settings, encoding), checked_blocks(samples))
     radio = StreamRadio(blocks, _SAMPLES, rate_hz, center_hz, _stream_traits(encoding))
     return _open_fixed(radio, encoding.real_valued, settings, should_stop)
 
@@ -300,7 +303,7 @@ def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:
         )
     if settings.run.pace is False or stat.S_ISREG(os.fstat(_STDIN).st_mode):
         blocks = read_blocks(_STDIN, encoding, lambda: stored.clock.check_stop(), lambda *_: None)
-        blocks = _unswapped(blocks, settings, encoding)
+        blocks = map(_correction(settings, encoding), blocks)
         stored: Radio = StreamRadio(blocks, "stdin", rate_hz, center_hz, _stream_traits(encoding))
         return _open_fixed(stored, encoding.real_valued, settings, should_stop)
 
@@ -313,7 +316,7 @@ def _open_stdin(settings: Settings, should_stop: ShouldStop) -> Source:
     advice = "check --sample-rate, try a longer --interval, or give --no-pace if stdin is a recording"
     traits = replace(_stream_traits(encoding), origin=(), advice_when_late=advice)
     blocks = read_blocks(_STDIN, encoding, lambda: clock.check_stop(), arrived)
-    radio = PipeRadio(_unswapped(blocks, settings, encoding), "stdin", rate_hz, center_hz, traits)
+    radio = PipeRadio(map(_correction(settings, encoding), blocks), "stdin", rate_hz, center_hz, traits)
     settings, plan = plans.plan_within(settings, radio, encoding.real_valued, tuning_is_stated=False)
     settings, interval_s = defaults.complete(settings, plan, "filterbank", True, defaults.LIVE_INTERVAL_S)
     clock = radio.clock = PipeClock(interval_s, should_stop)
@@ -330,9 +333,15 @@ def _stated(settings: Settings, name: str, rate_option: str, center_option: str)
     return settings.radio.sample_rate_hz, tuned_hz
 
 
-def _unswapped(blocks: Iterator[Samples], settings: Settings, encoding: Encoding) -> Iterator[Samples]:
+def _correction(settings: Settings, encoding: Encoding) -> Correction:
     _require_quadrature(settings, encoding.real_valued)
-    return map(np.conj, blocks) if settings.radio.swap_iq else blocks
+    offset = QuietMean()
+
+    def correct(samples: Samples) -> Samples:
+        samples = offset.clean(samples) if settings.radio.remove_dc else samples
+        return np.conj(samples) if settings.radio.swap_iq else samples
+
+    return correct
 
 
 def _require_quadrature(settings: Settings, real_valued: bool) -> None:

@@ -63,11 +63,14 @@ def plan_within(settings: Settings, radio: Radio, real_valued: bool, tuning_is_s
     span_hz, middle_hz = radio.sample_rate_hz, radio.center_hz
     if real_valued:
         span_hz, middle_hz = span_hz / 2, middle_hz + span_hz / 4
+        if settings.radio.passband_hz is not None:
+            raise InputError("radio.passband_hz needs samples with I and Q, and these are real numbers")
 
     def grid(given: BandSettings) -> ChannelPlan:
         is_open = given.center_hz in (None, radio.center_hz) and given.start_hz is None
         center_hz = middle_hz if is_open or given.center_hz is None else given.center_hz
-        usable_hz = max(USABLE_SHARE * span_hz - 2 * abs(center_hz - middle_hz), _LEAST_SHARE * span_hz)
+        flat_hz = min(USABLE_SHARE * span_hz, settings.radio.passband_hz or span_hz)
+        usable_hz = max(flat_hz - 2 * abs(center_hz - middle_hz), min(_LEAST_SHARE * span_hz, flat_hz))
         width_hz = given.channel_width_hz or usable_hz / (given.channels or _CHANNELS)
         channels = given.channels or min(MAX_CHANNELS, max(1, int(usable_hz / width_hz + 1e-9)))
         return ChannelPlan.even(center_hz, channels, width_hz)
@@ -164,7 +167,7 @@ def _cut_to_samples(settings: Settings, plan: ChannelPlan, middle_hz: float, spa
     """
     distances_hz = abs(plan.centers_hz - middle_hz) - _ROUNDING * plan.widths_hz
     held = (distances_hz + plan.widths_hz / 2 <= span_hz / 2) & (distances_hz <= USABLE_SHARE * span_hz / 2)
-    if settings.detect.features and settings.sensing.front_end != "digital" and not held.any():
+    if settings.detect.checked and settings.sensing.front_end != "digital" and not held.any():
         heard = partial(hears_enough, middle_hz, USABLE_SHARE * span_hz)
         held = np.array(list(map(heard, plan.lows_hz, plan.highs_hz)))
     holds = f"the recording holds {format_range_hz(middle_hz - span_hz / 2, middle_hz + span_hz / 2)}"

@@ -5,30 +5,36 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import groupby
 
 import msgspec
 import numpy as np
 
+from sdr_sense.dsp.dc import QUIET_MEMORY, QuietMean
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
 from sdr_sense.radios.base import Block, Change, Radio, Traits, whole
 from sdr_sense.recordings.reader import Recording
 from sdr_sense.recordings.session import Session, Span
+from sdr_sense.settings.schema import RadioSettings
 
 _FAILED = "the radio failed here while it was being recorded"
 _TUNING_ERROR = 1e-3  # of the sample rate: a span holds the tuning that the radio took, not the one asked for
+_KEPT_OFFSETS = 64
+_AS_IT_IS = RadioSettings()
 
 
 class RecordingRadio(Radio):
     """An unbroken recording. Its rate, tuning and gain are what they were."""
 
     def __init__(
-        self, recording: Recording, center_hz: float, session: Session | None = None, swap_iq: bool = False
+        self, recording: Recording, center_hz: float, session: Session | None = None, given: RadioSettings = _AS_IT_IS
     ) -> None:
         super().__init__()
-        self._recording, self._swap_iq = recording, swap_iq
+        self._recording, self._given = recording, given
+        self._offset_of = lru_cache(_KEPT_OFFSETS)(self._measure_offset)
         self._starts = [capture.sample_start for capture in recording.captures]
         self._gaps = sorted(session.gaps) if session else []
         self._resumed = dict(session.resumed) if session else {}
@@ -65,7 +71,8 @@ class RecordingRadio(Radio):
         if following < len(self._gaps):
             count = min(count, self._gaps[following].first - first)
         samples = self._recording.read(first, count)
-        samples = np.conj(samples) if self._swap_iq else samples
+        samples = self._without_dc(samples, first) if self._given.remove_dc else samples
+        samples = np.conj(samples) if self._given.swap_iq else samples
         flags: tuple[str, ...] = ()
         if len(samples) < count:
             samples, flags = np.pad(samples, (0, count - len(samples))), ("short_read",)
@@ -73,6 +80,18 @@ class RecordingRadio(Radio):
         if any(capture.center_hz != self._recording.center_hz for capture in self._recording.captures[spanned]):
             flags += ("retuned",)
         return Block(samples, first / self.sample_rate_hz, flags)
+
+    def _without_dc(self, samples: Samples, first: int) -> Samples:
+        """Each stretch of the file has its own offset, so a sample reads the same however it is asked for."""
+        cleaned = samples.copy()
+        for stretch in range(first // QUIET_MEMORY, -(-(first + len(samples)) // QUIET_MEMORY)):
+            start = stretch * QUIET_MEMORY - first
+            cleaned[max(0, start) : start + QUIET_MEMORY] -= self._offset_of(stretch)
+        return cleaned
+
+    def _measure_offset(self, stretch: int) -> np.complex64:
+        first = max(0, min(stretch * QUIET_MEMORY, self._recording.sample_count - QUIET_MEMORY))
+        return np.complex64(QuietMean.of(self._recording.read(first, QUIET_MEMORY)))
 
     def close(self) -> None:
         self._recording.close()
@@ -82,12 +101,12 @@ class LoopedRadio(RecordingRadio):
     """A recording that starts again at its end. It keeps its run's calibration and noise floor."""
 
     def __init__(
-        self, recording: Recording, center_hz: float, session: Session | None = None, swap_iq: bool = False
+        self, recording: Recording, center_hz: float, session: Session | None = None, given: RadioSettings = _AS_IT_IS
     ) -> None:
         if session is not None:  # these hold for the first pass only; the zeros of a gap are noticed as they are
             once = "gaps", "skips", "lapses", "claims", "resumed", "late", "faults"
             session = msgspec.structs.replace(session, **{name: [] for name in once})
-        super().__init__(recording, center_hz, session, swap_iq)
+        super().__init__(recording, center_hz, session, given)
         self._length_s = self.traits.duration_s
         self.traits = replace(self.traits, duration_s=math.inf)
 

@@ -1,7 +1,7 @@
 """Samples that come once and in order: from a pipe, or from the program that embeds the sensor."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ _WARM_UP_S = (
     0.3  # of a radio that is fed. Its program waits for the floor, so it gets only as long as a live pipe does.
 )
 _FED_AT_ONCE = 1 << 20  # so that a huge block is not held twice
+
+Correction = Callable[[Samples], Samples]
+"""Undoes what a receiver has done to each next block."""
 
 
 class StreamRadio(Radio):
@@ -116,17 +119,16 @@ class StreamRadio(Radio):
 class FedRadio(StreamRadio):
     """It never waits. Whoever reads it must first see that ``given`` reaches far enough."""
 
-    def __init__(self, name: str, rate_hz: float, center_hz: float, traits: Traits, swap_iq: bool) -> None:
+    def __init__(self, name: str, rate_hz: float, center_hz: float, traits: Traits, correct: Correction) -> None:
         super().__init__(iter(()), name, rate_hz, center_hz, traits)
-        self._swap_iq = swap_iq
+        self._correct = correct
         self.given = 0
 
     def feed(self, block: ArrayLike) -> Iterator[None]:
         """Take a block in pieces, and pause after each so that it can be used."""
         samples = _checked(block)
         for first in range(0, len(samples), _FED_AT_ONCE):
-            piece = samples[first : first + _FED_AT_ONCE]
-            self._append(np.conj(piece) if self._swap_iq else piece)
+            self._append(self._correct(samples[first : first + _FED_AT_ONCE]))
             self.given = self._end
             yield
 

@@ -11,7 +11,7 @@ MIN_RATE_HZ, MAX_RATE_HZ = 1.0, 1e10
 
 FrontEndName = Literal["analog", "digital", "filterbank"]
 Waveform = Literal["noise", "single-carrier", "ofdm", "carrier", "atsc", "dvb-t", "lte"]
-Feature = Literal["atsc", "dvb-t", "lte"]
+Feature = Literal["atsc", "dvb-t", "lte", "lora"]
 Frequency = Annotated[float, Meta(ge=0, le=MAX_FREQUENCY_HZ)]
 Rate = Annotated[float, Meta(ge=MIN_RATE_HZ, le=MAX_RATE_HZ)]
 Decibels = Annotated[float, Meta(ge=-200, le=200)]
@@ -36,6 +36,8 @@ class RadioSettings(Section, frozen=True):
     tuned_hz: Frequency | None = None
     offset_hz: Annotated[float, Meta(ge=-MAX_FREQUENCY_HZ, le=MAX_FREQUENCY_HZ)] = 0.0
     swap_iq: bool = False
+    remove_dc: bool = False
+    passband_hz: Rate | None = None
     format: Text | None = None
     stream: Annotated[int, Meta(ge=0, le=1023)] | None = None
     antenna: Text | None = None
@@ -91,6 +93,11 @@ class DetectSettings(Section, frozen=True):
     lte_snr_db: FeatureSnr = -10.0
     recheck_s: Positive | None = None
     error_ppm: Annotated[float, Meta(ge=0, le=200)] = 20.0
+
+    @property
+    def checked(self) -> tuple[Feature, ...]:
+        """The features that are sought in checks before a decision. LoRa comes in packets, so the watch hears it."""
+        return tuple(name for name in dict.fromkeys(self.features) if name != "lora")
 
 
 class NoiseSettings(Section, frozen=True):

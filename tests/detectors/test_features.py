@@ -96,7 +96,7 @@ def test_nothing_is_said_before_the_evidence_is_in():
     assert judge(ratios, -12.0, misses=0.001) == (False, -13.0)
 
 
-@pytest.mark.parametrize("error_hz", [-12e3, 333.0, 12e3])
+@pytest.mark.parametrize("error_hz", [-19_403 - 12e3, 333.0, 22_697, 28_615 + 10e3 + 12e3])
 def test_a_pilot_21_db_under_the_noise_vetoes_from_the_first_interval_and_for_good(error_hz):
     rng = np.random.default_rng(1)
     decisions = decided(noise(rng, 4_400_000) + pilot(4_400_000, -21, error_hz))
@@ -146,11 +146,12 @@ def test_short_blocks_do_not_free_a_stations_channel_on_thin_evidence():
     ("feature", "useful_s", "part"),
     [("dvb-t", 2048 * 7 / 48e6, 32), ("dvb-t", 8192 * 7 / 48e6, 8), ("lte", 1 / 15e3, 14)],
 )
-def test_a_prefix_is_found_in_a_part_of_the_channel(feature, useful_s, part):
+@pytest.mark.parametrize("offset_hz", [9e3, 3 * 166_667])
+def test_a_prefix_is_found_in_a_part_of_the_channel_whatever_its_offset(feature, useful_s, part, offset_hz):
     rng, size = np.random.default_rng(5), part * round(useful_s * RATE_HZ / part)
     sent = ofdm(rng, 2_100_000, size, size // part)
     sent = signal.resample(sent, round(len(sent) * useful_s * RATE_HZ / size * (1 + 20e-6)))[:1_600_000]
-    x = noise(rng, len(sent)) + sent * carrier(len(sent), RATE_HZ, 9e3, 10**-1.0)
+    x = noise(rng, len(sent)) + sent * carrier(len(sent), RATE_HZ, offset_hz, 10**-1.0)
     decisions = decided(x, feature)
     assert not any(decision.idle for decision in decisions)
     assert decisions[-1].vetoes == {feature: [0]}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from receivers import FAMILIES, flat, response
+from receivers import FAMILIES, flat, response, soft_filter
 
 from sdr_sense.detectors.passband import fit_passband
 from sdr_sense.detectors.tracker import FloorTracker, scatter_of
@@ -24,7 +24,7 @@ def trials(signal, families=FAMILIES):
             rng = np.random.default_rng(seed)
             gains, snr = response(family, rng, FREQUENCIES), signal(rng)
             levels = in_cells(gains * (1 + snr)) * (1 + SCATTER * rng.standard_normal(CELLS))
-            yield in_cells(snr)[IN_BAND], (levels / fit_passband(levels, SCATTER, MIN_SNR, 0))[IN_BAND]
+            yield in_cells(snr)[IN_BAND], (levels / fit_passband(levels, SCATTER, MIN_SNR))[IN_BAND]
 
 
 def fooled(signal, families=FAMILIES):
@@ -49,8 +49,8 @@ def users(rng):
     return snr[channel.astype(int)] * (np.abs(place - 0.5) < 0.4)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize(("signal", "most_lost"), [(np.zeros_like, 0.02), (users, 0.06)])
+@pytest.mark.parametrize("family", [*FAMILIES, soft_filter])
+@pytest.mark.parametrize(("signal", "most_lost"), [(np.zeros_like, 0.002), (users, 0.06)])
 def test_noise_is_followed(family, signal, most_lost):
     air = signal if signal is users else lambda _: signal(FREQUENCIES)
     assert np.mean([np.mean(energy[snr == 0] > 0.85 * THRESHOLD) for snr, energy in trials(air, [family])]) < most_lost
@@ -70,10 +70,11 @@ def test_narrow_users_never_pass_for_noise():
         (sharp, 0.9, 10, 0, 0.08),
         (sharp, 0.9, 25, 0, 0),
         (soft, 0.68, 25, 0, 0.03),
+        (soft, 0.68, 6, 0, 0.05),
+        (soft, 0.68, 10, 0, 0.05),
         # Beyond the boundary: only the other kinds of evidence help here.
-        (soft, 0.68, 6, 0.3, 0.6),
-        (soft, 0.68, 10, 0.3, 0.6),
-        (sharp, 0.97, 10, 0.9, 1),
+        (soft, 0.85, 10, 0.3, 1),
+        (sharp, 0.97, 10, 0.5, 1),
     ],
 )
 def test_where_a_wide_signal_begins_to_pass_for_noise(shape, share, snr_db, least, most):
@@ -93,11 +94,11 @@ def test_a_short_survey_of_a_soft_filter_is_fitted_with_its_own_larger_error():
         np.abs(np.arange(64) - 31.5), [22, 24.5, 26.5, 28.5, 29.5, 31.5], [0, -0.4, -1.3, -3, -4.2, -5.2]
     )
     too_low = 0
-    for _ in range(1000):
-        tracker = FloorTracker(64, shape, 32, 10.0, lambda levels, s: fit_passband(levels, s, 10.0, 0.0), np.inf, 8)
+    for _ in range(400):
+        tracker = FloorTracker(64, shape, 32, 10.0, lambda levels, s: fit_passband(levels, s, 10.0), np.inf, 8)
         tracker.prime(10 ** (passband_db / 10) * (1 + scatter_of(shape, looks) * rng.standard_normal(64)), looks=looks)
         too_low += np.median(tracker.floor) < 0.6
-    assert too_low <= 2
+    assert too_low == 0
 
 
 def test_a_signal_over_one_edge_and_its_alias_at_the_other_leave_the_floor_alone():
@@ -106,5 +107,5 @@ def test_a_signal_over_one_edge_and_its_alias_at_the_other_leave_the_floor_alone
     passband_db[:58] += 16
     passband_db[-6:] += 7
     for _ in range(200):
-        floor = fit_passband(10 ** (passband_db / 10) * (1 + 0.033 * rng.standard_normal(256)), 0.033, 4.0, 0.0)
+        floor = fit_passband(10 ** (passband_db / 10) * (1 + 0.033 * rng.standard_normal(256)), 0.033, 4.0)
         assert floor[96:160] == pytest.approx(1, abs=0.15)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from air import CENTERS_HZ, CHANNELS, RATE_HZ, granted, level, messages_of, times_s, user, with_noise
-from support import all_messages, band_noise, story
+from support import all_messages, band_noise, carrier, story
 
 from sdr_sense import Decision, Grant, Withdrawal
 from sdr_sense.detectors.observations import FORBIDDING, LOUD, REASONS
@@ -121,8 +121,8 @@ def test_a_radar_whose_pulses_are_often_missed_keeps_its_channels(rng):
 
 def test_a_pulse_that_a_mean_would_hide_is_seen(rng):
     signal = np.zeros(COUNT, complex)
-    signal[500_000] = level(40)
-    assert not granted(messages_of(with_noise(rng, signal)), COUNT)[:, between(0.5002, 0.5006)].any()
+    signal[500_000:500_020] = carrier(20, RATE_HZ, CENTERS_HZ[2], 50)
+    assert not granted(messages_of(with_noise(rng, signal)), COUNT)[2, between(0.5002, 0.5003)].any()
 
 
 @pytest.mark.parametrize("watch", [True, False])

@@ -30,6 +30,9 @@ CHANNEL_HZ = 6e6
 _US_BANDS_HZ = (54e6, 72e6), (76e6, 88e6), (174e6, 216e6), (470e6, 806e6)
 _HIGHEST_HZ = 700e6  # the tuning error is allowed for as here, since a recording may not say where it was made
 _TRANSMITTER_ERROR_HZ = 1e3
+OFFSETS_HZ = -19_403.0, 38_615.0
+"""Stations are moved on purpose: by 19,403 Hz, either way, from a digital one on their channel; by 22,697 Hz if an
+analog one is on the channel below; and by 28,615 Hz if one is on theirs. Analog ones may themselves be 10 kHz off."""
 _AROUND_HZ = 60e3  # to each side of the search, for the noise
 _HUMP_BINS = 15  # what raises half of so many is no line
 _HANN_BINS = 1.5  # its noise bandwidth
@@ -38,7 +41,7 @@ _BIN_SNR = 3.0  # a segment is as long as makes the weakest pilot this strong
 _SEGMENT_S = 5e-4, 0.016  # a longer one would smear a pilot that drifts or fades
 _SEGMENTS, _FEWEST_SEGMENTS = 24, 4
 _SPUR_MARGIN = 2.0  # a spur may grow so much after its calibration
-_RETUNE_SEARCHES = 3.3  # the second tuning lies so many widths of the search away
+_RETUNE_ERRORS = 6.6  # the second tuning lies so many tuning errors away
 
 
 def pilot_hz(center_hz: float, width_hz: float) -> float:
@@ -54,8 +57,13 @@ def pilot_hz(center_hz: float, width_hz: float) -> float:
     return center_hz - SYMBOL_RATE_HZ / 4
 
 
-def search_hz(place_hz: float, error_ppm: float) -> float:
-    """How far to each side of its place a pilot may appear."""
+def search_hz(place_hz: float, error_ppm: float, offsets_hz: tuple[float, float] = OFFSETS_HZ) -> tuple[float, float]:
+    """The middle of where a pilot may appear, and how far that reaches to each side."""
+    low_hz, high_hz = offsets_hz
+    return place_hz + (low_hz + high_hz) / 2, (high_hz - low_hz) / 2 + _error_hz(place_hz, error_ppm)
+
+
+def _error_hz(place_hz: float, error_ppm: float) -> float:
     return 1e-6 * error_ppm * max(place_hz, _HIGHEST_HZ) + _TRANSMITTER_ERROR_HZ
 
 
@@ -89,19 +97,22 @@ class Pilot:
         error_ppm: float,
         spurs: Sequence[Spur],
         can_retune: bool,
+        offsets_hz: tuple[float, float] = OFFSETS_HZ,
     ) -> None:
-        self._view, self._place_hz, self._snr_db = view, place_hz, snr_db
+        self._view, self._snr_db = view, snr_db
+        self._place_hz, reach_hz = search_hz(place_hz, error_ppm, offsets_hz)
         over_noise_hz = from_db(snr_db) * noise_hz * PILOT_SHARE * _SCALLOPING
         segment_s = float(np.clip(_BIN_SNR * _HANN_BINS / over_noise_hz, *_SEGMENT_S))
         self._size = fft.next_fast_len(math.ceil(segment_s * view.rate_hz))
-        self._bin_hz, reach_hz = view.rate_hz / self._size, search_hz(place_hz, error_ppm)
+        self._bin_hz = view.rate_hz / self._size
         bin_snr = line_power(over_noise_hz, self._bin_hz)
         self._ladder = bin_snr * 10 ** (LADDER_DB[:, None] / 10)
         self.shortest_s, self.longest_s = (_FEWEST_SEGMENTS + 0.5) / self._bin_hz, math.inf
         self.needed_s = max(self.shortest_s, _SEGMENTS / self._bin_hz * _drift(_BIN_SNR) / _drift(bin_snr))
         self._searched, self._around = (math.ceil(hz / self._bin_hz) for hz in (reach_hz, reach_hz + _AROUND_HZ))
         self._spurs = _expected_of_spurs(spurs, self._searched_hz(), self._bin_hz)
-        self._shift_hz = self._towards_the_pilot_hz(2 * _RETUNE_SEARCHES * reach_hz) if can_retune else None
+        distance_hz = _RETUNE_ERRORS * _error_hz(place_hz, error_ppm)
+        self._shift_hz = self._towards_the_pilot_hz(distance_hz) if can_retune else None
         self._ratios = np.zeros((len(LADDER_DB), 2 * self._searched + 1))
         self._from_first_tuning: Floats | None = None
 
