@@ -17,6 +17,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Samples = NDArray[np.complex64]
 
+_FAST_MATH = {"reassoc", "contract", "nsz"}
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -25,10 +26,10 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
         self._cache = KernelCache(self.py_func)
 
 
-def _compile(function: _F, fastmath: set[str] | bool) -> _F:
+def _compile(function: _F, fastmath: set[str] | bool, may_allocate: bool = True) -> _F:
     if numba.config.DISABLE_JIT:
         return function
-    options = {"nopython": True, "error_model": "numpy", "fastmath": fastmath}
+    options = {"nopython": True, "error_model": "numpy", "fastmath": fastmath, "_nrt": may_allocate}
     compiled = _Kernel(function, targetoptions=options)
     with suppress(RuntimeError, OSError):  # no writable folder, or no source to key on: compile at every start
         compiled.enable_caching()
@@ -42,4 +43,12 @@ def kernel(function: _F) -> _F:
 
 def fast_kernel(function: _F) -> _F:
     """Compile with reordered sums and fused multiply-adds. NaN and infinity keep their meaning."""
-    return _compile(function, {"reassoc", "contract", "nsz"})
+    return _compile(function, _FAST_MATH)
+
+
+def inner_kernel(function: _F) -> _F:
+    """The same for a function that makes no array, and so need not count references to those that it is given.
+
+    For a tuple of many arrays, that counting takes far longer than a small function's own work.
+    """
+    return _compile(function, _FAST_MATH, may_allocate=False)

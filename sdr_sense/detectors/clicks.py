@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sdr_sense.detectors.holds import PAUSE_S
-from sdr_sense.jit import Floats, Ints, Samples, fast_kernel
+from sdr_sense.jit import Floats, Ints, Samples, fast_kernel, inner_kernel
 
 _BLOCK = 8
 _CHUNK = 256  # samples whose peak is what the next are compared with
@@ -42,6 +42,7 @@ class _Rules(NamedTuple):
     jitter: int
     longest_gap: int
     first: int
+    clip_level: float
 
 
 _STATE = np.dtype(
@@ -57,6 +58,7 @@ _STATE = np.dtype(
         ("power", np.float64),
         ("odd_gaps", np.int64),  # in a row, that kept no beat
         ("since", np.int64),  # the last missing sample
+        ("clipped_until", np.int64),
     ]
 )
 _NO_RUN, _CLICK, _PULSE, _BURST = range(4)
@@ -65,12 +67,11 @@ _NO_RUN, _CLICK, _PULSE, _BURST = range(4)
 class Blanker:
     """``kept`` says for how many samples it remembers its clicks, for those who read the same samples again."""
 
-    def __init__(self, rate_hz: float, kept: int) -> None:
+    def __init__(self, rate_hz: float, kept: int, clip_level: float = math.inf) -> None:
         shortest, longest = (round(time_s * rate_hz) for time_s in _BUDGET_S)
         budget = max(min(_BUDGET_SAMPLES, longest), shortest, 2 * _BLOCK)
-        self._rules = _Rules(
-            budget, math.ceil(_JITTER_S * rate_hz), round(PAUSE_S * rate_hz), round(_FIRST_S * rate_hz)
-        )
+        lengths = math.ceil(_JITTER_S * rate_hz), round(PAUSE_S * rate_hz), round(_FIRST_S * rate_hz)
+        self._rules = _Rules(budget, *lengths, float(np.float32(clip_level)))
         self._kept, self._state = kept, np.zeros(1, _STATE)
         self._starts = np.full(_GAPS + 1, -(1 << 52))
         """Of the latest clicks and pulses, newest first."""
@@ -81,6 +82,11 @@ class Blanker:
         """The power of a sample of noise. Nothing is a click until that is known."""
         self.skip_to(0)
 
+    @property
+    def clipped_until(self) -> int:
+        """No later sample has reached the converter's rail. It knows every peak, which spares others the search."""
+        return int(self._state[0]["clipped_until"])
+
     def skip_to(self, sample: int) -> None:
         """The samples before this one are missing."""
         state = self._state[0]
@@ -90,7 +96,7 @@ class Blanker:
     def scan(self, samples: Samples, first: int) -> Samples:
         """Examine what is new in some samples, of which the first has the index ``first``. Returns them cleaned."""
         if len(self._found[0]) * _BLOCK < len(samples):
-            self._found = np.empty(len(samples), np.int64), np.empty(len(samples), np.float32)
+            self._found = np.empty(len(samples) // 4, np.int64), np.empty(len(samples) // 4, np.float32)
         if count := _scan(samples, first, self.noise, self._rules, self._state, self._starts, *self._found):
             is_kept = self._places > first - self._kept
             self._places = np.concatenate([self._places[is_kept], self._found[0][:count]])
@@ -112,7 +118,7 @@ def _turn_down(samples: Samples, places: Ints, gains: NDArray[np.float32]) -> No
         samples[max(0, places[k]) : max(0, places[k] + _BLOCK)] *= gains[k]
 
 
-@fast_kernel
+@inner_kernel
 def _scan(
     samples: Samples,
     first: int,
@@ -129,7 +135,9 @@ def _scan(
         start = state["next"] - first
         length = min(state["left"], (len(samples) - start) // _BLOCK * _BLOCK)
         ambient = max(state["ambient"], _NOISE_PEAK * math.sqrt(noise))
-        highest = peak(samples[start : start + length])
+        highest = _peak(samples[start : start + length])
+        if highest >= rules.clip_level:
+            state["clipped_until"] = state["next"] + length
         if highest <= _STARTS_OVER * ambient and state["run"] == _NO_RUN:
             state["peak"] = max(state["peak"], highest)
         else:
@@ -149,7 +157,7 @@ def _follow_run(
     block: Samples, at: int, ambient: float, rules: _Rules, states: NDArray[np.void], starts: Ints
 ) -> float:
     """Say what run a block belongs to. Returns its mean power."""
-    state, highest = states[0], peak(block)
+    state, highest = states[0], _peak(block)
     is_new = state["run"] == _NO_RUN
     if highest <= (_STARTS_OVER if is_new else _LASTS_OVER) * max(ambient, state["peak"] * is_new):
         state["run"], state["peak"] = _NO_RUN, max(state["peak"], highest)
@@ -186,8 +194,8 @@ def _keeps_a_beat(start: int, rules: _Rules, states: NDArray[np.void], starts: I
     return bool((repeats and is_trusted and gap <= rules.longest_gap) or start < state["since"] + rules.first)
 
 
-@fast_kernel
-def peak(samples: Samples) -> float:
+@inner_kernel
+def _peak(samples: Samples) -> float:
     """The largest |I| or |Q|. Positive floats are ordered as their bits are, and comparing those is quicker."""
     bits, highest = samples.view(np.int32), np.int32(0)
     for n in range(len(bits)):

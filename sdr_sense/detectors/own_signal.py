@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdr_sense.detectors.observations import CLAIMED, MASKED, QUIET
-from sdr_sense.jit import Bools, Floats, Ints, Singles, fast_kernel
+from sdr_sense.jit import Bools, Floats, Ints, Singles, inner_kernel
 
 PATIENCE_S = 6e-3
 """For how long a channel that has gone unheard still counts as quiet: one packet of a MAC that leaves gaps."""
@@ -106,7 +106,7 @@ def new_own_signal(firsts: Ints, loud: Floats, short: Singles, look: int, tick_s
     )
 
 
-@fast_kernel
+@inner_kernel
 def judge_tick(
     own: OwnSignal, claims: Ints, start: int, end: int, mean: Singles, peak: Singles, clipped: int, is_overloaded: bool
 ) -> bool:
@@ -115,7 +115,7 @@ def judge_tick(
     While the MAC is heard, a loud ``mean`` and ``peak`` of another channel are put off by two ticks.
     """
     _place(own, claims, start, end)
-    level, strongest, senders = 0.0, 0.0, 0
+    level, strongest, strongest_of_all, senders = 0.0, 0.0, 0.0, 0
     is_steady = not (clipped or own.facts[_CLIPPED_BEFORE])
     for p in range(len(mean)):
         is_heard = _is_macs(own, p, mean[p], peak[p])
@@ -124,12 +124,13 @@ def judge_tick(
         is_steady &= now <= _SAME_LEVEL * own.before[p] and own.before[p] <= _SAME_LEVEL * now
         level, senders, own.before[p] = level + now, senders | is_heard << p % _BITS, now
         strongest = max(strongest, peak[p] if own.places[p] != _OUTSIDE else 0.0)
+        strongest_of_all = max(strongest_of_all, peak[p])
         if own.hidden[p] > own.patience:
             own.facts[UNBROKEN_END] = end
     own.facts[_CLIPPED_BEFORE] = clipped * own.facts[IS_CLAIMED]
     own.facts[_STEADY_FOR] = own.facts[_STEADY_FOR] + 1 if is_steady and level else 0
     is_steady = own.facts[_STEADY_FOR] >= _EDGE_TICKS
-    is_deafened = is_overloaded and _SAME_LEVEL * strongest >= peak.max()
+    is_deafened = is_overloaded and _SAME_LEVEL * strongest >= strongest_of_all
     if is_deafened:
         for p in range(len(mean)):
             own.verdicts[p] = MASKED if own.places[p] == _OUTSIDE else CLAIMED
@@ -143,7 +144,7 @@ def judge_tick(
     return is_deafened
 
 
-@fast_kernel
+@inner_kernel
 def _give_back_pulses(own: OwnSignal, peak: Singles, is_heard: bool) -> None:
     ticks = own.facts[_HEARD_FOR]
     for p in range(len(peak) if ticks <= _EDGE_TICKS else 0):
@@ -154,11 +155,11 @@ def _give_back_pulses(own: OwnSignal, peak: Singles, is_heard: bool) -> None:
     own.facts[_HEARD_FOR] = ticks + 1 if is_heard else 0
 
 
-@fast_kernel
+@inner_kernel
 def _place(own: OwnSignal, claims: Ints, start: int, end: int) -> None:
     """Rows of ``claims`` are a channel, a first sample, an end, and the lengths of the fringes at those two."""
-    own.places_before[:] = own.places
-    own.places[:] = _OUTSIDE
+    for p in range(len(own.places)):
+        own.places_before[p], own.places[p] = own.places[p], _OUTSIDE
     own.facts[IS_CLAIMED] = False
     for channel, first, last, early, late in claims:
         if first < end and start < last:
@@ -170,7 +171,7 @@ def _place(own: OwnSignal, claims: Ints, start: int, end: int) -> None:
             own.facts[IS_CLAIMED] = True
 
 
-@fast_kernel
+@inner_kernel
 def _is_macs(own: OwnSignal, p: int, mean: float, peak: float) -> bool:
     """Whether the MAC is what makes a part loud. It learns the MAC's level on the way."""
     place, is_loud = own.places[p], mean > own.loud[p] or peak > own.short[p]
@@ -196,7 +197,7 @@ def _is_macs(own: OwnSignal, p: int, mean: float, peak: float) -> bool:
     return True
 
 
-@fast_kernel
+@inner_kernel
 def _judge_others(own: OwnSignal, mean: Singles, peak: Singles, level: float, senders: int, is_steady: bool) -> None:
     for p in range(len(mean)):
         if own.verdicts[p] == CLAIMED:

@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from sdr_sense.dsp.fft import POINT, aligned, into_powers, passes
-from sdr_sense.dsp.lanes import LANES, columns, load, positive, splat, store
-from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
+from sdr_sense.dsp.lanes import LANES, columns, load, positive, shifted, splat, store
+from sdr_sense.jit import Floats, Ints, Samples, Singles, inner_kernel
 
 SMALLEST_SIZE = 32
 _EDGE_BINS, _FEWEST_BINS = 1.0, 5.0  # a bin this near the boundary is an edge, in a channel with room for a core
@@ -69,7 +69,7 @@ class ChannelPowers:
         return max(0, samples // self.hop - 1)
 
     def powers(self, samples: Samples, segments: int) -> Singles:
-        """P as [batch, channel, lane], where segment s is lane s % 8 of batch s // 8. Further lanes mean nothing."""
+        """P as [batch, channel, lane], with the segments in order. Further lanes mean nothing."""
         if segments > self.segments_in(len(samples)):
             raise ValueError("too few samples for these segments")
         out = np.empty((-(-segments // LANES), self._channels, LANES), np.float32)
@@ -95,7 +95,7 @@ class ChannelPowers:
         return np.asarray(core + np.maximum(lower - from_below, 0) + np.maximum(upper - from_above, 0))
 
 
-@fast_kernel
+@inner_kernel
 def _powers(
     x: Singles,
     window: Singles,
@@ -125,7 +125,7 @@ def _powers(
         _join_parts(sums, smears, out[batch])
 
 
-@fast_kernel
+@inner_kernel
 def _join_parts(sums: Singles, smears: Singles, out: Singles) -> None:
     apart = _PARTS * LANES
     for channel in range(len(out)):
@@ -135,39 +135,26 @@ def _join_parts(sums: Singles, smears: Singles, out: Singles) -> None:
         store(out, channel * LANES, load(sums, core) + lower + upper)
 
 
-@fast_kernel
+@inner_kernel
 def _into_lanes(x: Singles, first: int, window: Singles, points: Singles) -> None:
-    """Window eight segments. In interleaved samples a hop is as many numbers as a segment has points."""
-    for n in range(0, len(window), 4):
+    """Window a segment in each lane. In interleaved samples a hop is as many numbers as a segment has points."""
+    for n in range(0, len(window), LANES // 2):
         values = columns(x, first + 2 * n, len(window))
-        w0, w1, w2, w3 = (
-            window[np.uint64(n)],
-            window[np.uint64(n + 1)],
-            window[np.uint64(n + 2)],
-            window[np.uint64(n + 3)],
-        )
-        for k, weight, re, im in (
-            (n, w0, values[0], values[1]),
-            (n + 1, w1, values[2], values[3]),
-            (n + 2, w2, values[4], values[5]),
-            (n + 3, w3, values[6], values[7]),
-        ):
-            store(points, k * POINT, splat(weight) * re)
-            store(points, k * POINT + LANES, splat(weight) * im)
+        for k in range(LANES // 2):
+            weight = splat(window[np.uint64(n + k)])
+            store(points, (n + k) * POINT, weight * values[2 * k])
+            store(points, (n + k) * POINT + LANES, weight * values[2 * k + 1])
 
 
-@fast_kernel
+@inner_kernel
 def _halves_into_lanes(x: Singles, first: int, window: Singles, points: Singles) -> None:
-    """The same, with the second half of each segment added to its first."""
+    """The same, with the second half of each segment added to its first. That half is the next lane's first."""
     half = len(window) // 2
-    for n in range(0, half, 4):
-        early, late = columns(x, first + 2 * n, len(window)), columns(x, first + 2 * (half + n), len(window))
-        for k, early_re, early_im, late_re, late_im in (
-            (n, early[0], early[1], late[0], late[1]),
-            (n + 1, early[2], early[3], late[2], late[3]),
-            (n + 2, early[4], early[5], late[4], late[5]),
-            (n + 3, early[6], early[7], late[6], late[7]),
-        ):
-            rising, falling = splat(window[np.uint64(k)]), splat(window[np.uint64(half + k)])
-            store(points, k * POINT, rising * early_re + falling * late_re)
-            store(points, k * POINT + LANES, rising * early_im + falling * late_im)
+    for n in range(0, half, LANES // 2):
+        early = columns(x, first + 2 * n, len(window))
+        for k in range(LANES // 2):
+            rising, falling = splat(window[np.uint64(n + k)]), splat(window[np.uint64(half + n + k)])
+            last = np.uint64(first + LANES * len(window) + 2 * (n + k))
+            re, im = early[2 * k], early[2 * k + 1]
+            store(points, (n + k) * POINT, rising * re + falling * shifted(re, x[last]))
+            store(points, (n + k) * POINT + LANES, rising * im + falling * shifted(im, x[last + np.uint64(1)]))

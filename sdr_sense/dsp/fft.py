@@ -1,7 +1,7 @@
-"""Passes of an FFT that transforms eight segments at once.
+"""Passes of an FFT that transforms several segments at once.
 
 Each vector lane holds another segment, so the transform is a textbook in-place decimation in frequency with no
-shuffling. Its output is in digit-reversed order. A point is eight real parts and then eight imaginary ones.
+shuffling. Its output is in digit-reversed order. A point is the lanes' real parts and then their imaginary ones.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdr_sense.dsp.lanes import LANES, load, splat, store
-from sdr_sense.jit import Ints, Samples, Singles, fast_kernel
+from sdr_sense.jit import Ints, Samples, Singles, inner_kernel
 
 POINT = 2 * LANES
 
@@ -31,13 +31,13 @@ def aligned(count: int) -> Singles:
     return spare[-spare.ctypes.data % 64 // 4 :][:count]
 
 
-@fast_kernel
+@inner_kernel
 def turn(re: Any, im: Any, root: np.complex64) -> tuple[Any, Any]:
     c, s = splat(root.real), splat(root.imag)
     return re * c - im * s, re * s + im * c
 
 
-@fast_kernel
+@inner_kernel
 def radix_4(points: Singles, roots: Samples, length: int) -> None:
     quarter, stride = length // 4, len(roots) // length
     step = quarter * POINT
@@ -56,7 +56,7 @@ def radix_4(points: Singles, roots: Samples, length: int) -> None:
                 store(points, at + LANES, im)
 
 
-@fast_kernel
+@inner_kernel
 def any_radix(points: Singles, roots: Samples, length: int, radix: int) -> None:
     """Small transforms by their definition. Outputs k and radix - k share their products."""
     part, stride, spare, unit = length // radix, len(roots) // length, len(roots) * POINT, len(roots) // radix
@@ -84,7 +84,7 @@ def any_radix(points: Singles, roots: Samples, length: int, radix: int) -> None:
                     store(points, at + (radix - k) * step + LANES, im)
 
 
-@fast_kernel
+@inner_kernel
 def into_powers(points: Singles, roots: Samples) -> None:
     """Transform as many points as there are roots, a power of two. Each point's power replaces its real parts."""
     length = len(roots)
@@ -97,7 +97,7 @@ def into_powers(points: Singles, roots: Samples) -> None:
         _last_pass_2(points, len(roots))
 
 
-@fast_kernel
+@inner_kernel
 def _last_pass_4(points: Singles, size: int) -> None:
     """It needs no twiddles."""
     for a in range(0, size * POINT, 4 * POINT):
@@ -109,7 +109,7 @@ def _last_pass_4(points: Singles, size: int) -> None:
             store(points, at, re * re + im * im)
 
 
-@fast_kernel
+@inner_kernel
 def _last_pass_2(points: Singles, size: int) -> None:
     for a in range(0, size * POINT, 2 * POINT):
         b = a + POINT

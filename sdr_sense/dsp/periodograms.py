@@ -1,4 +1,4 @@
-"""Summed periodograms of half-overlapping segments, eight segments at a time.
+"""Summed periodograms of half-overlapping segments, with a segment in each lane.
 
 SciPy's FFT alone takes twice as long as all of this.
 """
@@ -9,7 +9,7 @@ from sdr_sense.dsp.fft import POINT, aligned, any_radix, passes, radix_4
 from sdr_sense.dsp.lanes import LANES, load, splat, store
 from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
 
-_ROW = LANES + 1  # eight half-overlapping segments span nine half segments
+_ROW = LANES + 1  # half segments, that the lanes' segments span
 
 
 def smooth_sizes(limit: int) -> list[int]:

@@ -8,6 +8,7 @@ from support import carrier, noise, sense
 
 from sdr_sense import Decision, InputError, Sensor
 from sdr_sense.detectors.features import lora
+from sdr_sense.dsp.lanes import LANES
 
 RATE_HZ, OFFSETS_HZ = 1e6, np.array([-3e5, -1e5, 1e5, 3e5])
 WIDTHS_HZ = np.full(4, 125e3)
@@ -33,11 +34,11 @@ def changes_in(samples, offsets_hz=OFFSETS_HZ, widths_hz=WIDTHS_HZ, rate_hz=RATE
 
 @pytest.mark.parametrize("is_down", [False, True])
 def test_the_kernel_matches_its_reference(rng, is_down):
-    chips = noise(rng, 8 * 512).reshape(512, 8) + 0.2 * lora._chirp(512)[:, None] ** (-1 if is_down else 1)
-    ring, tables = np.zeros((4096, 16), np.float32), lora._tables()
+    chips = noise(rng, LANES * 512).reshape(512, LANES) + 0.2 * lora._chirp(512)[:, None] ** (-1 if is_down else 1)
+    ring, tables = np.zeros((4096, 2 * LANES), np.float32), lora._tables()
     ring[:512] = np.hstack([chips.real, chips.imag])
     lora._strongest_tones(ring.ravel(), 0, 512, is_down, tables)
-    ratios = [lora._log_ratio(tables.scratch[lane], tables.scratch[8 + lane], 512) for lane in range(8)]
+    ratios = [lora._log_ratio(tables.scratch[lane], tables.scratch[LANES + lane], 512) for lane in range(LANES)]
     assert ratios == pytest.approx([lora.log_ratio_reference(lane, is_down) for lane in chips.T], abs=1e-3)
 
 

@@ -41,7 +41,7 @@ def bandwidths_hz(widths_hz: Floats) -> Floats:
 
 
 class _Bank(NamedTuple):
-    """Up to eight channels of one bandwidth, one in each lane."""
+    """Channels of one bandwidth, one in each lane."""
 
     channels: Ints
     samples_per_chip: float
