@@ -200,7 +200,7 @@ class WindowFloor:
         dip = 1.0  # unless half of the cells are low, which is rare and quick to count
         if 2 * _count_below(look, floor, self._dip * self._median) > self.cells:
             dip = float(np.median(look / floor)) / self._median
-        if dip < DROPOUT_LEVEL * expected:
+        if dip * self.tracker.unexplained_dip < DROPOUT_LEVEL * expected:
             return Reading(math.nan, ("dropout",), notes)
         return Reading(dip, (), notes)
 

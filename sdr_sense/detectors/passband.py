@@ -6,20 +6,21 @@ The model, on a grid of its own that does not depend on the channels, and in dB:
 
 The passband is the one of ``shapes`` whose slopes agree best with those of the spectrum's lower side, unless a passband
 under a signal's plateau agrees clearly better. A slope that is far off costs the same however far, as a signal's edge
-should. The height is the most that keeps the passband under the spectrum. What stands over that and is narrow, or
-higher than ripple can be, is signal.
+should. A skirt that is not seen costs too. The height is the most that keeps the passband under the spectrum.
+What stands over that and is narrow, or higher than ripple can be, is signal.
 
 Allowances are for a weakest signal of 6 dB or more, and shrink with it: they are scaled by ``slack``.
 """
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import grey_opening, uniform_filter1d
 
 from sdr_sense.detectors.shapes import RINGS, passbands_db, plateaus_db
-from sdr_sense.jit import Floats, Singles, fast_kernel
+from sdr_sense.jit import Floats, Singles, inner_kernel
 
 GRID = 2 * RINGS
 """Equal steps across the sample rate."""
@@ -32,6 +33,7 @@ _LONG_SLOPE_RINGS = 3  # slopes are also taken over so many, which shows the gen
 _SLOPE_ERROR_DB, _SLOPE_ERROR_SHARE = 0.5, 0.28  # by so much a real receiver's slope differs from the nearest shape's
 _EDGE_COST = 6.0  # the most that one slope costs, in squared errors
 _PLATEAU_COST = 1.5  # a factor: its two free parameters can fit the roughness of any spectrum a little
+_UNSEEN_COST = 2.0  # for each dB
 _SEARCH_ROUNDS = 2  # passband and plateau are sought in turn, since all pairs would be millions
 
 # Noise may lie under the passband by ripple and tilt, and by more where a skirt is deep or steep.
@@ -40,6 +42,11 @@ _DC_NOTCH_DB = 3.0  # DC removal may take this much from the innermost ring
 _RIPPLE_DB = 2.0  # noise may stand this far over it. From there to twice as far, ever less is believed.
 _BUMP_STEPS = 5  # filters of the orders that receivers use have no narrower feature
 _ROUGHNESS_DB = 0.5  # real noise varies so much from step to step
+
+
+class _Shapes(NamedTuple):
+    levels_db: Floats
+    slopes: Singles
 
 
 def fit_passband(levels: Floats, scatter: float, min_snr: float) -> Floats:
@@ -102,18 +109,23 @@ def _low_means(rows_db: Floats, error_db: float) -> Floats:
 
 def _passband_db(rings_db: Floats, error_db: float) -> Floats:
     """The shape that explains the rings best, alone or under a plateau."""
-    slopes, (passbands, plateaus) = _slopes(rings_db), _slopes_of_shapes()
-    errors = math.hypot(_SLOPE_ERROR_DB, 2 * error_db / _ERRORS) + _SLOPE_ERROR_SHARE * np.abs(slopes)
-    weights = (1 / errors).astype(np.float32)
-    chosen, least_cost = _closest(slopes, passbands, weights)
-    for start in (np.zeros_like(slopes), passbands[chosen]):
-        plateau, _ = _closest(slopes - start, plateaus, weights)
+    errors = math.hypot(_SLOPE_ERROR_DB, 2 * error_db / _ERRORS) + _SLOPE_ERROR_SHARE * np.abs(_slopes(rings_db))
+    weights, (passbands, plateaus) = (1 / errors).astype(np.float32), _all_shapes()
+
+    def closest(shapes: _Shapes, others_db: Floats | float, hidden_db: float) -> tuple[Floats, float]:
+        rest_db = rings_db - others_db
+        row, cost = _closest(rest_db, _slopes(rest_db), weights, shapes, hidden_db)
+        return shapes.levels_db[row], cost
+
+    hidden_db = error_db + 2 * _RIPPLE_DB
+    chosen_db, least_cost = closest(passbands, 0.0, hidden_db)
+    for passband_db in (np.zeros(RINGS), chosen_db):
         for _ in range(_SEARCH_ROUNDS):
-            passband, _ = _closest(slopes - plateaus[plateau], passbands, weights)
-            plateau, cost = _closest(slopes - passbands[passband], plateaus, weights)
+            plateau_db, _ = closest(plateaus, passband_db, math.inf)
+            passband_db, cost = closest(passbands, plateau_db, hidden_db)
         if cost * _PLATEAU_COST < least_cost:
-            chosen, least_cost = passband, cost * _PLATEAU_COST
-    return np.asarray(passbands_db()[chosen])
+            chosen_db, least_cost = passband_db, cost * _PLATEAU_COST
+    return chosen_db
 
 
 def _slopes(rings_db: Floats) -> Singles:
@@ -122,22 +134,36 @@ def _slopes(rings_db: Floats) -> Singles:
 
 
 @cache
-def _slopes_of_shapes() -> tuple[Singles, Singles]:
-    return _slopes(passbands_db()), _slopes(plateaus_db())
+def _all_shapes() -> tuple[_Shapes, _Shapes]:
+    passbands, plateaus = passbands_db(), plateaus_db()
+    return _Shapes(passbands, _slopes(passbands)), _Shapes(plateaus, _slopes(plateaus))
 
 
-@fast_kernel
-def _closest(slopes: Singles, shapes: Singles, weights: Singles) -> tuple[int, float]:
-    """The row with the least sum of min((weight x difference)^2, ``_EDGE_COST``), and that sum."""
-    best, least = 0, np.inf
-    for row in range(len(shapes)):
-        cost = np.float32(0)
+@inner_kernel
+def _closest(rings_db: Floats, slopes: Singles, weights: Singles, shapes: _Shapes, hidden_db: float) -> tuple[int, float]:
+    """The row of the least cost, and that cost: the sum of min((weight x difference)^2, ``_EDGE_COST``), and more."""
+    best, least, all_slopes, all_levels_db = 0, np.inf, shapes.slopes, shapes.levels_db
+    for row in range(len(all_slopes)):
+        misfit = np.float32(0)
         for k in range(len(slopes)):
-            error = (slopes[k] - shapes[row, k]) * weights[k]
-            cost += min(error * error, np.float32(_EDGE_COST))
-        if cost < least:
-            best, least = row, float(cost)
+            error = (slopes[k] - all_slopes[row, k]) * weights[k]
+            misfit += min(error * error, np.float32(_EDGE_COST))
+        if misfit < least:
+            cost = float(misfit) + _UNSEEN_COST * _unseen_db(rings_db, all_levels_db[row], hidden_db)
+            best, least = (row, cost) if cost < least else (best, least)
     return best, least
+
+
+@inner_kernel
+def _unseen_db(rings_db: Floats, shape_db: Floats, hidden_db: float) -> float:
+    """How much of a shape's fall would lie under signals. That is how a filter can pass for the side of a plateau."""
+    height_db, unseen_db = np.inf, 0.0
+    for ring in range(RINGS):
+        height_db = min(height_db, rings_db[ring] - (1 + _SAG_OF_DEPTH) * shape_db[ring])
+    for ring in range(RINGS):
+        if rings_db[ring] - shape_db[ring] > height_db + hidden_db:
+            unseen_db += abs(shape_db[max(ring - 1, 0)] - shape_db[min(ring + 1, RINGS - 1)]) / 2
+    return unseen_db
 
 
 def _noise_over_db(passband_db: Floats, rest_db: Floats, error_db: float, slack: float) -> Floats:
@@ -148,8 +174,8 @@ def _noise_over_db(passband_db: Floats, rest_db: Floats, error_db: float, slack:
     sag_db[RINGS - 1 : RINGS + 1] += _DC_NOTCH_DB
     height_db = float((rest_db + sag_db).min())
     smooth_db = _without_bumps(rest_db, 1.5 * error_db + slack * _ROUGHNESS_DB)
-    under_signals_db = rest_db[rest_db <= height_db].mean()
     highest_db = height_db + slack * _RIPPLE_DB
+    under_signals_db = np.median(rest_db[rest_db <= highest_db])
     believed_db = np.interp(smooth_db, [highest_db, highest_db + slack * _RIPPLE_DB], [highest_db, under_signals_db])
     return np.asarray(np.minimum(smooth_db, believed_db))
 

@@ -17,6 +17,7 @@ _FREQUENCIES = (np.arange(RINGS * _POINTS) + 0.5) / (2 * RINGS * _POINTS)
 # Receivers. A HackRF's filter, the narrowest among the recordings, is 3 dB down at 0.31.
 _CORNERS = np.arange(0.28, 0.505, 0.01)
 _SOFT_ORDERS = (3, 4.5, 6.5, 9, 12)  # of Butterworth filters
+_STEEP_ORDERS = (16, 21, 28)
 _CHEBYSHEV_ORDERS, _CHEBYSHEV_RIPPLE = (5, 7, 9), 0.06  # 0.25 dB
 _DECIMATOR_ORDERS, _DECIMATOR_STAGES = (6.5, 9, 12, 17, 25, 40), 4  # like an FIR filter's, their skirts keep steepening
 _CIC_ORDERS = (0, 1, 2, 3)
@@ -37,7 +38,8 @@ def passbands_db() -> Floats:
     both_sides = np.stack([_FREQUENCIES, 1 - _FREQUENCIES])
     relative = both_sides / _CORNERS[:, None, None]
     soft = [_butterworth(relative, order, 1) for order in _SOFT_ORDERS]
-    steep = [_chebyshev(relative, order) for order in _CHEBYSHEV_ORDERS]
+    steep = [_butterworth(relative, order, 1) for order in _STEEP_ORDERS]
+    steep += [_chebyshev(relative, order) for order in _CHEBYSHEV_ORDERS]
     steep += [_butterworth(relative, order, _DECIMATOR_STAGES) for order in _DECIMATOR_ORDERS]
     may_be_steep = (_CORNERS[:, None] >= _STEEP_CORNER) & (_PEDESTALS_DB <= _STEEP_PEDESTAL_DB)
     may_be_steep |= _CORNERS[:, None] >= _EDGE_CORNER

@@ -177,6 +177,11 @@ class FloorTracker:
         return self.move > self._gain.ceiling
 
     @property
+    def unexplained_dip(self) -> float:
+        """The gain while it lies so low that the receiver may have stopped hearing, until that has lasted. Or else 1."""
+        return self._gain.value if self._gain.deep_looks else 1.0
+
+    @property
     def has_moved(self) -> bool:
         """Whether a look elsewhere could settle something."""
         return self.move > max(_MOVED, 1 + 4 * self.scatter)
@@ -332,7 +337,7 @@ def _common_level(ratios: Floats, expected: float, cut: float, kept_mean: float)
     level = min(median, expected)
     for _ in range(2):
         kept = ratios[ratios <= level * cut]
-        if 4 * len(kept) < len(ratios):
+        if 4 * len(kept) < len(ratios) or len(ratios) == 1:
             return median
         level = float(kept.mean()) / kept_mean
     return level

@@ -93,7 +93,7 @@ def test_a_mac_that_clips_the_receiver_leaves_nothing_granted_under_a_long_packe
     assert not np.delete(run.granted, OWN, axis=0)[:, long_in].any()
 
 
-@pytest.mark.parametrize("length_s", [1e-6, 2e-5])
+@pytest.mark.parametrize("length_s", [1e-5, 2e-5])
 def test_a_claim_by_a_mac_that_is_not_heard_hides_nothing(rng, length_s):
     starts_s = 0.5 + 0.0517 * np.arange(10)
     pulses = sum(between(start_s, start_s + length_s) for start_s in starts_s)

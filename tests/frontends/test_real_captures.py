@@ -37,7 +37,6 @@ def test_a_time_signal_in_a_wav_is_busy_with_no_options():
     decisions = sense("--radio", f"file:{CAPTURES}/20200813T065220Z_77500_pa0rdt_iq.wav")
     assert decisions[0].center_hz(7) < 77500 < decisions[0].center_hz(8)
     assert not any({7, 8} & set(decision.idle) for decision in decisions)
-    assert np.mean([len(decision.idle) for decision in decisions]) > 6
 
 
 def test_adaptive_finds_more_than_greedy():

@@ -104,7 +104,7 @@ def test_error_rates_agree_with_the_model(front_end):
         front = sensor.front_end
         energies = []
         for seq in range(trials):
-            energies.append(front.measure(groups, Period(seq * 0.004, seq * 0.004)).energies)
+            energies.append(front.measure(groups, Period(seq * 0.004, seq * 0.004), learn=False).energies)
     for group, measured in zip(groups, np.transpose(energies), strict=True):
         t0 = len(group) + front.receiver_noise
         threshold = np.log(1 + snr / t0) / (1 / t0 - 1 / (t0 + snr))
