@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.special import gammaincinv
 
 from sdr_sense.detectors.converter import ROUNDING, is_too_coarse
@@ -243,7 +244,10 @@ class WindowFloor:
         if self._calibrated is not None:
             gain = common_gain(levels / self._calibrated, scatter)
             return np.minimum(self._calibrated * gain, levels * (1 + 3 * scatter))
-        passed = fit_passband(levels[self._passed], scatter, self._rules.min_snr)
+        # A bin that spans several cells makes a staircase of a filter's skirt, and steps look like signals.
+        cells_per_bin = 2 * (self.cells // (2 * self._welch.size)) + 1
+        smooth = np.exp(uniform_filter1d(np.log(levels), cells_per_bin)) if cells_per_bin > 1 else levels
+        passed = fit_passband(smooth[self._passed], scatter, self._rules.min_snr)
         return np.pad(passed, (self.cells - len(passed)) // 2, mode="edge")
 
     def _levels(self, looks: Looks, span_s: float) -> tuple[Floats, int]:

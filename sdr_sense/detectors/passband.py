@@ -6,8 +6,9 @@ The model, on a grid of its own that does not depend on the channels, and in dB:
 
 The passband is the one of ``shapes`` whose slopes agree best with those of the spectrum's lower side, unless a passband
 under a signal's plateau agrees clearly better. A slope that is far off costs the same however far, as a signal's edge
-should. A skirt that is not seen costs too. The height is the most that keeps the passband under the spectrum.
-What stands over that and is narrow, or higher than ripple can be, is signal.
+should. Where the middle is a crowd of signals, no noise is seen at the top of the passband, so its depth costs too.
+The height is the most that keeps the passband under the spectrum. What stands over that and is narrow, or
+higher than ripple can be, is signal.
 
 Allowances are for a weakest signal of 6 dB or more, and shrink with it: they are scaled by ``slack``.
 """
@@ -33,7 +34,8 @@ _LONG_SLOPE_RINGS = 3  # slopes are also taken over so many, which shows the gen
 _SLOPE_ERROR_DB, _SLOPE_ERROR_SHARE = 0.5, 0.28  # by so much a real receiver's slope differs from the nearest shape's
 _EDGE_COST = 6.0  # the most that one slope costs, in squared errors
 _PLATEAU_COST = 1.5  # a factor: its two free parameters can fit the roughness of any spectrum a little
-_UNSEEN_COST = 2.0  # for each dB
+_DEPTH_COST = 8.0  # for each dB, if the middle is all edges
+_MIDDLE_RINGS = 18  # no passband has begun to fall steeply
 _SEARCH_ROUNDS = 2  # passband and plateau are sought in turn, since all pairs would be millions
 
 # Noise may lie under the passband by ripple and tilt, and by more where a skirt is deep or steep.
@@ -109,20 +111,21 @@ def _low_means(rows_db: Floats, error_db: float) -> Floats:
 
 def _passband_db(rings_db: Floats, error_db: float) -> Floats:
     """The shape that explains the rings best, alone or under a plateau."""
-    errors = math.hypot(_SLOPE_ERROR_DB, 2 * error_db / _ERRORS) + _SLOPE_ERROR_SHARE * np.abs(_slopes(rings_db))
-    weights, (passbands, plateaus) = (1 / errors).astype(np.float32), _all_shapes()
+    errors_db = math.hypot(_SLOPE_ERROR_DB, 2 * error_db / _ERRORS) + _SLOPE_ERROR_SHARE * np.abs(_slopes(rings_db))
+    weights, (passbands, plateaus) = (1 / errors_db).astype(np.float32), _all_shapes()
 
-    def closest(shapes: _Shapes, others_db: Floats | float, hidden_db: float) -> tuple[Floats, float]:
-        rest_db = rings_db - others_db
-        row, cost = _closest(rest_db, _slopes(rest_db), weights, shapes, hidden_db)
+    crowding = np.mean(np.abs(np.diff(rings_db[:_MIDDLE_RINGS])) > 2 * errors_db.min())
+
+    def closest(shapes: _Shapes, others_db: Floats | float, depth_cost: float) -> tuple[Floats, float]:
+        row, cost = _closest(_slopes(rings_db - others_db), weights, shapes, depth_cost)
         return shapes.levels_db[row], cost
 
-    hidden_db = error_db + 2 * _RIPPLE_DB
-    chosen_db, least_cost = closest(passbands, 0.0, hidden_db)
+    depth_cost = float(_DEPTH_COST * crowding**2)
+    chosen_db, least_cost = closest(passbands, 0.0, depth_cost)
     for passband_db in (np.zeros(RINGS), chosen_db):
         for _ in range(_SEARCH_ROUNDS):
-            plateau_db, _ = closest(plateaus, passband_db, math.inf)
-            passband_db, cost = closest(passbands, plateau_db, hidden_db)
+            plateau_db, _ = closest(plateaus, passband_db, 0.0)
+            passband_db, cost = closest(passbands, plateau_db, depth_cost)
         if cost * _PLATEAU_COST < least_cost:
             chosen_db, least_cost = passband_db, cost * _PLATEAU_COST
     return chosen_db
@@ -140,30 +143,17 @@ def _all_shapes() -> tuple[_Shapes, _Shapes]:
 
 
 @inner_kernel
-def _closest(rings_db: Floats, slopes: Singles, weights: Singles, shapes: _Shapes, hidden_db: float) -> tuple[int, float]:
-    """The row of the least cost, and that cost: the sum of min((weight x difference)^2, ``_EDGE_COST``), and more."""
+def _closest(slopes: Singles, weights: Singles, shapes: _Shapes, depth_cost: float) -> tuple[int, float]:
+    """The row of the least cost, and that cost: sum min((weight x difference)^2, ``_EDGE_COST``) + the depth's."""
     best, least, all_slopes, all_levels_db = 0, np.inf, shapes.slopes, shapes.levels_db
     for row in range(len(all_slopes)):
         misfit = np.float32(0)
         for k in range(len(slopes)):
             error = (slopes[k] - all_slopes[row, k]) * weights[k]
             misfit += min(error * error, np.float32(_EDGE_COST))
-        if misfit < least:
-            cost = float(misfit) + _UNSEEN_COST * _unseen_db(rings_db, all_levels_db[row], hidden_db)
-            best, least = (row, cost) if cost < least else (best, least)
+        cost = float(misfit) - depth_cost * all_levels_db[row, RINGS - 1]
+        best, least = (row, cost) if cost < least else (best, least)
     return best, least
-
-
-@inner_kernel
-def _unseen_db(rings_db: Floats, shape_db: Floats, hidden_db: float) -> float:
-    """How much of a shape's fall would lie under signals. That is how a filter can pass for the side of a plateau."""
-    height_db, unseen_db = np.inf, 0.0
-    for ring in range(RINGS):
-        height_db = min(height_db, rings_db[ring] - (1 + _SAG_OF_DEPTH) * shape_db[ring])
-    for ring in range(RINGS):
-        if rings_db[ring] - shape_db[ring] > height_db + hidden_db:
-            unseen_db += abs(shape_db[max(ring - 1, 0)] - shape_db[min(ring + 1, RINGS - 1)]) / 2
-    return unseen_db
 
 
 def _noise_over_db(passband_db: Floats, rest_db: Floats, error_db: float, slack: float) -> Floats:

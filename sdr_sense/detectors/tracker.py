@@ -178,7 +178,7 @@ class FloorTracker:
 
     @property
     def unexplained_dip(self) -> float:
-        """The gain while it lies so low that the receiver may have stopped hearing, until that has lasted. Or else 1."""
+        """The gain while it lies so low that the receiver may have stopped hearing, until that has lasted. Else 1."""
         return self._gain.value if self._gain.deep_looks else 1.0
 
     @property

@@ -10,7 +10,19 @@ from sdr_sense.detectors import onsets
 from sdr_sense.detectors.clicks import Blanker
 from sdr_sense.detectors.features.lora import NO_CHANGES, Chirps
 from sdr_sense.detectors.floor import dip_level
-from sdr_sense.detectors.looks import BUSY, CLICK_REACH, HIGHEST, JOINED_SEGMENTS, LEVEL, LONGEST, NEVER, UNHEARD, Looks, Memory, scan
+from sdr_sense.detectors.looks import (
+    BUSY,
+    CLICK_REACH,
+    HIGHEST,
+    JOINED_SEGMENTS,
+    LEVEL,
+    LONGEST,
+    NEVER,
+    UNHEARD,
+    Looks,
+    Memory,
+    scan,
+)
 from sdr_sense.detectors.observations import GAP, NOTHING, OBSERVATION, UNTESTED, Observations, in_order, observed
 from sdr_sense.detectors.own_signal import HEARD_END, UNBROKEN_END, new_own_signal
 from sdr_sense.dsp.channel_powers import SMALLEST_SIZE, ChannelPowers

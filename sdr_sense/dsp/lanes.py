@@ -13,7 +13,7 @@ from numba import config, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-_CPU_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+_CPU_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 LANES = 16 if "+avx512f" in _CPU_FEATURES.split(",") else 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _Lanes: Any = type("Lanes", (types.Type,), {"__module__": __name__, "__qualname__": "_Lanes"})

@@ -82,13 +82,13 @@ def test_where_a_wide_signal_begins_to_pass_for_noise(shape, share, snr_db, leas
     assert least <= fooled(shape(share, snr_db)) <= most
 
 
-@pytest.mark.parametrize("snr_db", [16, 30])
+@pytest.mark.parametrize("snr_db", [7, 16, 30])
 def test_a_crowd_of_unequal_users_is_no_steep_filter(snr_db):
     def crowd(rng):
         levels_db = np.repeat(snr_db + rng.uniform(0, 10, 64), 16)
         return (np.abs(FREQUENCIES) < rng.uniform(0.33, 0.42)) * 10 ** (levels_db / 10)
 
-    assert fooled(crowd, [flat]) == 0
+    assert fooled(crowd) <= (0.02 if snr_db < 10 else 0)
 
 
 @pytest.mark.parametrize("snr_db", [6, 10, 25])
