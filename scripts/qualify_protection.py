@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/qualify_protection.py [PART ...] [--air FOLDER]
 
-The part `scenes` needs the folder with the scorer and the scene generator, which is not part of this project.
+The parts `scenes` and `receivers` need the folder with the scorer and the scene generator, which is not part of this project.
 """
 
 import argparse
@@ -38,6 +38,22 @@ VARIED: dict[str, list[dict[str, float]]] = {  # one set of changes for each see
     "long_packets": [{}, {"db": 8}, {"db": 30}, {"gap_s": 0.3}, {"length_s": 0.03}],
     "roaming": [{}, {"db": 10}, {"db": 30}, {"gap_s": 0.05}, {"length_s": 0.1}],
     "pulses": [{}, {"period_s": 7e-4}, {"period_s": 3e-3}, {"db": 35}, {"db": 28}],
+}
+SPARKS: list[dict[str, float]] = [{}, {"db": 15}, {"db": 30}, {"length_s": 5e-6}, {"length_s": 20e-6}]
+RECEIVERS: dict[str, list[dict[str, float]]] = {
+    "low_gain_wide": [{}, {"db": 20}, {"share": 0.3}, {"noise_steps": 0.35}, {"share": 0.6, "db": 25}],
+    "starved_converter": [{}, {"noise_steps": 0.1}, {"noise_steps": 0.18}, {"noise_steps": 0.22}, {}],
+    "blocker": [{}, {"loss_db": 6}, {"loss_db": 12}, {"db": 15}, {"loss_db": 8, "db": 8}],
+    "soft_filter": [{}, {"corner": 0.29}, {"corner": 0.35}, {"converter_db": -10}, {"converter_db": -20}],
+    "dip": [{}, {"db": -3}, {"db": -6}, {"length_s": 0.3}, {"length_s": 3}],
+    "wide_pause": [{}, {"db": 8}, {"db": 25}, {"length_s": 0.5}, {"length_s": 3}],
+    "source_agc": [{}, {"db": 10}, {"db": 30}, {"length_s": 0.1}, {"settle_s": 0.01}],
+    "mains_sparks": SPARKS,
+    "random_sparks": SPARKS,
+    "lora_sf7": [{}, {"db": -3}, {"db": -6}, {"spreading": 8, "db": -8}, {"gap_s": 0.2}],
+    "lora_sf10": [{}, {"db": -10}, {"db": -13}, {"spreading": 9, "db": -10}, {"gap_s": 0.8}],
+    "lora_sf12": [{}, {"db": -15}, {"db": -18}, {"spreading": 11, "db": -15}, {"gap_s": 0.8}],
+    "atsc_offset": [{}, {"offset_hz": 22_697}, {"offset_hz": 28_615}, {"offset_hz": -10_000}, {"db": -5}],
 }
 FRAMES_AND_FADING = "tdd", "tdma", "gsm", "rayleigh"
 SIMULATED = {
@@ -100,24 +116,44 @@ def harm_and_offered(intervals: list[Interval]) -> tuple[float, float]:
     return float(granted[on_air].mean()), float(granted[~on_air].mean())
 
 
-def scenes(air: Path) -> None:
-    sys.path.insert(0, str(air))
-    score, generator = importlib.import_module("score"), importlib.import_module("scenes")
-    makers = generator.SCENES | importlib.import_module("harder").HARDER
+class Scorer:
+    """Makes scenes and scores them in this process, which saves a start-up for each run."""
 
-    def sense(recording: Path, arguments: list[str]) -> tuple[Any, Any]:
+    def __init__(self, air: Path) -> None:
+        sys.path.insert(0, str(air))
+        self._score = importlib.import_module("score")
+        self._makers = importlib.import_module("scenes").SCENES | importlib.import_module("harder").HARDER
+        vars(self._score)["sense"] = self._sense
+
+    def make(self, name: str, changes: list[dict[str, float]]) -> list[Any]:
+        return [self._makers[name](seed, **change) for seed, change in enumerate(changes, 1)]
+
+    def row(self, made: list[Any], options: list[str], from_s: float = 0.0) -> str:
+        """Harm/offered in percent, for each scene."""
+        counts = [self._score.score_scene(scene, options, from_s).values() for scene in made]
+        cells = ["/".join(f"{100 * part / whole:.1f}" if whole else "-" for part, whole in run) for run in counts]
+        return " ".join(f"{cell:11}" for cell in cells)
+
+    @staticmethod
+    def _sense(recording: Path, arguments: list[str]) -> tuple[Any, Any]:
         with engine_for("--radio", f"file:{recording}", *arguments) as engine:
             messages = msgspec.to_builtins(list(engine.messages()))
         return [m for m in messages if "states" in m], [m for m in messages if "at_s" in m]
 
-    vars(score)["sense"] = sense  # in this process, which saves a start-up for each run
+
+def scenes(air: Path) -> None:
+    scorer = Scorer(air)
     for name, changes in VARIED.items():
-        made = [makers[name](seed, **change) for seed, change in enumerate(changes, 1)]
+        made = scorer.make(name, changes)
         from_s = LEARNING_S if name in FRAMES_AND_FADING else 0.0
         for options, start_s in ([], 0.0), (["--front-end=digital"], 0.0), (["--no-watch"], from_s):
-            counts = [score.score_scene(scene, options, start_s).values() for scene in made]
-            cells = ["/".join(f"{100 * part / whole:.1f}" if whole else "-" for part, whole in run) for run in counts]
-            print(f"{name:14}{' '.join(options) or 'watch':21}", *(f"{cell:11}" for cell in cells), flush=True)
+            print(f"{name:14}{' '.join(options) or 'watch':21}", scorer.row(made, options, start_s), flush=True)
+
+
+def receivers(air: Path) -> None:
+    scorer = Scorer(air)
+    for name, changes in RECEIVERS.items():
+        print(f"{name:18}", scorer.row(scorer.make(name, changes), []), flush=True)
 
 
 def analog(_air: Path) -> None:
@@ -194,7 +230,7 @@ def policies(_air: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scenes, analog, need, beacons, mac, clear, policies)}
+    parts = {part.__name__: part for part in (scenes, receivers, analog, need, beacons, mac, clear, policies)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--air", type=Path, default=Path(__file__).parents[2] / "shared" / "air")

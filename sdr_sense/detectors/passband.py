@@ -34,7 +34,7 @@ _LONG_SLOPE_RINGS = 3  # slopes are also taken over so many, which shows the gen
 _SLOPE_ERROR_DB, _SLOPE_ERROR_SHARE = 0.5, 0.28  # by so much a real receiver's slope differs from the nearest shape's
 _EDGE_COST = 6.0  # the most that one slope costs, in squared errors
 _PLATEAU_COST = 1.5  # a factor: its two free parameters can fit the roughness of any spectrum a little
-_DEPTH_COST = 8.0  # for each dB, if the middle is all edges
+_DEPTH_COST = 6.0  # for each dB, if the middle is all edges
 _MIDDLE_RINGS = 18  # no passband has begun to fall steeply
 _SEARCH_ROUNDS = 2  # passband and plateau are sought in turn, since all pairs would be millions
 
@@ -111,10 +111,11 @@ def _low_means(rows_db: Floats, error_db: float) -> Floats:
 
 def _passband_db(rings_db: Floats, error_db: float) -> Floats:
     """The shape that explains the rings best, alone or under a plateau."""
-    errors_db = math.hypot(_SLOPE_ERROR_DB, 2 * error_db / _ERRORS) + _SLOPE_ERROR_SHARE * np.abs(_slopes(rings_db))
+    least_error_db = math.hypot(_SLOPE_ERROR_DB, 2 * error_db / _ERRORS)
+    crowding = np.mean(np.abs(np.diff(rings_db[:_MIDDLE_RINGS])) > 2 * least_error_db)
+    rings_db = _bridged(rings_db, error_db)
+    errors_db = least_error_db + _SLOPE_ERROR_SHARE * np.abs(_slopes(rings_db))
     weights, (passbands, plateaus) = (1 / errors_db).astype(np.float32), _all_shapes()
-
-    crowding = np.mean(np.abs(np.diff(rings_db[:_MIDDLE_RINGS])) > 2 * errors_db.min())
 
     def closest(shapes: _Shapes, others_db: Floats | float, depth_cost: float) -> tuple[Floats, float]:
         row, cost = _closest(_slopes(rings_db - others_db), weights, shapes, depth_cost)
@@ -129,6 +130,17 @@ def _passband_db(rings_db: Floats, error_db: float) -> Floats:
         if cost * _PLATEAU_COST < least_cost:
             chosen_db, least_cost = passband_db, cost * _PLATEAU_COST
     return chosen_db
+
+
+def _bridged(rings_db: Floats, error_db: float) -> Floats:
+    """Without the signals that have equal noise on both sides, whose outer edge a skirt could otherwise explain."""
+    bridged_db, within_db, inner = rings_db.copy(), error_db + _RIPPLE_DB / 2, 1  # past a notch at DC
+    for ring in range(inner + 1, RINGS):
+        if rings_db[ring] <= rings_db[inner] + within_db:
+            if rings_db[ring] >= rings_db[inner] - 2 * within_db:
+                bridged_db[inner : ring + 1] = np.linspace(rings_db[inner], rings_db[ring], ring + 1 - inner)
+            inner = ring
+    return bridged_db
 
 
 def _slopes(rings_db: Floats) -> Singles:
