@@ -11,8 +11,9 @@ import json
 import logging
 import subprocess
 import tempfile
+import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -23,9 +24,10 @@ from scipy import fft, signal
 from sdr_sense import Decision, Sensor
 from sdr_sense.detectors.features import prefix
 from sdr_sense.detectors.features.evidence import Detector, View
+from sdr_sense.detectors.features.lora import Chirps
 from sdr_sense.detectors.features.pilot import Pilot, pilot_hz, search_hz
 from sdr_sense.detectors.features.spurs import SpurSearch
-from sdr_sense.jit import Samples
+from sdr_sense.jit import Floats, Samples
 from sdr_sense.model.spurs import Spur
 from sdr_sense.plotting import COLOURS, new_plot, save_png
 from sdr_sense.recordings.reader import open_recording
@@ -34,13 +36,16 @@ RATE_HZ, CENTER_HZ, ERROR = 10e6, 605e6, 20e-6
 LISTEN_S, UNCERTAINTY_DB = 0.1, 1.0
 ASKED_DB = {"atsc": -21.0, "dvb-t": -12.0, "lte": -10.0}
 WIDTHS_HZ = {"atsc": 6e6, "dvb-t": 8e6, "lte": 8e6}
+LORA_HZ = 125e3
 GUARDS = "1/4", "1/8", "1/16", "1/32"
 LTE = {"tdd_lte_1890": (0.0, 18e6), "tdd_lte_weak": (0.0, 18e6), "lte_fills_most_of_the_band": (-3e6, 10e6)}
 """Each recording's carrier: its offset from the tuning, and its width."""
 ECHO_S, ECHO_DB, DOPPLER_HZ, PATHS, SPREAD_S = 2e-6, -3.0, 5.0, 6, 0.7e-6
 
 parser = argparse.ArgumentParser()
-parser.add_argument("parts", nargs="*", metavar="PART", help="any of detection, curves, alarms, run (default: all)")
+parser.add_argument(
+    "parts", nargs="*", metavar="PART", help="any of detection, curves, alarms, run, lora (default: all)"
+)
 parser.add_argument("--air", type=Path, default=Path(__file__).parents[2] / "shared" / "air")
 parser.add_argument("--trials", type=int, default=100)
 parser.add_argument("--plot", type=Path, default=Path(__file__).parents[1] / "docs" / "figures" / "features.png")
@@ -311,6 +316,40 @@ def run() -> None:
         print(f"  noise, {feature:21} idle {sum(len(d.idle) for d in decisions)} of {2 * trials}", reasons, flush=True)
 
 
+def lora_alarms(blocks: Iterable[Samples], rate_hz: float, offsets_hz: Floats, floor: Floats) -> int:
+    chirps = Chirps(rate_hz, offsets_hz, np.full(len(offsets_hz), LORA_HZ))
+    chirps.set_floor(floor)
+    first, count = 0, 0
+    for block in blocks:
+        count += int(np.sum(chirps.scan(block, first, np.empty((0, 5), np.int64))[:, 2] > 0))
+        first += len(block)
+    return count
+
+
+def lora() -> None:
+    rate_hz, offsets_hz = 2e6, (np.arange(8) - 3.5) * 200e3
+
+    def second() -> Samples:
+        return (rng.standard_normal(2 * round(rate_hz), np.float32) * np.float32(0.5**0.5)).view(np.complex64)
+
+    count = lora_alarms((second() for _ in range(600)), rate_hz, offsets_hz, np.ones(8))
+    print(f"LoRa: {count} false alarms in 10 minutes of noise on 8 channels")
+    for case in json.loads((args.air / "recordings/cases.json").read_text()):
+        samples, real_rate_hz, _, _ = recorded(case["name"])
+        if channels := min(8, int(0.8 * real_rate_hz / 200e3)):
+            real_offsets_hz = (np.arange(channels) - (channels - 1) / 2) * 200e3
+            count = lora_alarms([samples], real_rate_hz, real_offsets_hz, np.full(channels, np.inf))
+            print(f"  {case['name']:28} {count} in {len(samples) / real_rate_hz:.2f} s on {channels} channels")
+    channels = [{"center_hz": 868e6 + offset_hz, "width_hz": LORA_HZ} for offset_hz in offsets_hz.tolist()]
+    settings = {"radio": {"sample_rate_hz": rate_hz}, "band": {"list": channels}, "detect": {"features": ["lora"]}}
+    seconds = [second() * np.float32(0.01) for _ in range(4)]
+    with Sensor(settings, samples=seconds * 8) as sensor:
+        decisions = (message for message in sensor if isinstance(message, Decision) and message.start_s >= 2)
+        start_s, cpu_s = next(decisions).end_s, time.process_time()
+        *_, last = decisions
+        print(f"  the whole sensor takes {(time.process_time() - cpu_s) / (last.end_s - start_s):.0%} of a core")
+
+
 logging.disable(logging.WARNING)
-for part in args.parts or ["detection", "curves", "alarms", "run"]:
-    {"detection": detection, "curves": curves, "alarms": alarms, "run": run}[part]()
+for part in args.parts or ["detection", "curves", "alarms", "run", "lora"]:
+    {"detection": detection, "curves": curves, "alarms": alarms, "run": run, "lora": lora}[part]()

@@ -137,7 +137,7 @@ def _bridged(rings_db: Floats, error_db: float) -> Floats:
     bridged_db, within_db, inner = rings_db.copy(), error_db + _RIPPLE_DB / 2, 1  # past a notch at DC
     for ring in range(inner + 1, RINGS):
         if rings_db[ring] <= rings_db[inner] + within_db:
-            if rings_db[ring] >= rings_db[inner] - 2 * within_db:
+            if rings_db[ring : ring + _LONG_SLOPE_RINGS].min() >= rings_db[inner] - 2 * within_db:
                 bridged_db[inner : ring + 1] = np.linspace(rings_db[inner], rings_db[ring], ring + 1 - inner)
             inner = ring
     return bridged_db

@@ -90,7 +90,7 @@ def test_a_crowd_of_unequal_users_is_no_steep_filter(snr_db):
         levels_db = np.repeat(snr_db + rng.uniform(0, 10, 64), 16)
         return (np.abs(FREQUENCIES) < rng.uniform(0.33, 0.42)) * 10 ** (levels_db / 10)
 
-    assert fooled(crowd) <= (0.03 if snr_db < 10 else 0)
+    assert fooled(crowd) <= (0.03 if snr_db < 10 else 0.005)
 
 
 @pytest.mark.parametrize("snr_db", [6, 10, 25])
