@@ -338,7 +338,11 @@ def lora() -> None:
         samples, real_rate_hz, _, _ = recorded(case["name"])
         if channels := min(8, int(0.8 * real_rate_hz / 200e3)):
             real_offsets_hz = (np.arange(channels) - (channels - 1) / 2) * 200e3
-            count = lora_alarms([samples], real_rate_hz, real_offsets_hz, np.full(channels, np.inf))
+            bins_hz, density = signal.welch(
+                samples, real_rate_hz, nperseg=2048, return_onesided=False, average="median"
+            )
+            floor = [real_rate_hz * density[np.abs(bins_hz - at_hz) < LORA_HZ / 2].mean() for at_hz in real_offsets_hz]
+            count = lora_alarms([samples], real_rate_hz, real_offsets_hz, np.array(floor))
             print(f"  {case['name']:28} {count} in {len(samples) / real_rate_hz:.2f} s on {channels} channels")
     channels = [{"center_hz": 868e6 + offset_hz, "width_hz": LORA_HZ} for offset_hz in offsets_hz.tolist()]
     settings = {"radio": {"sample_rate_hz": rate_hz}, "band": {"list": channels}, "detect": {"features": ["lora"]}}
