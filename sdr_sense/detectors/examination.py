@@ -46,6 +46,7 @@ def examine(
     lowest = np.minimum(lowest, usual)
     floor = fit(lowest)
     power = gaps.loudness(looks, usual, floor)
+    del looks  # this is where a run needs the most memory
     if power is None:
         return Finding(lowest, None)
     coarse = bool(np.median(floor) < _COARSE * step**2)

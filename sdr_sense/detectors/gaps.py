@@ -4,6 +4,7 @@ Spectra here are densities in equal cells that span the sample rate, scaled so t
 """
 
 import numpy as np
+from scipy import fft
 
 from sdr_sense.dsp.filterbank import band_means
 from sdr_sense.jit import Bools, Floats, Samples, Singles
@@ -28,10 +29,13 @@ _DC_SHARE = 0.004  # of the sample rate, to each side: DC removal may cut a notc
 
 def spectrogram(blocks: Samples, size: int) -> Singles:
     """Hann-windowed spectra of back-to-back segments, in order of rising frequency."""
-    segments = blocks[:, : blocks.shape[1] // size * size].reshape(-1, size)
     window = np.sin(np.pi * (np.arange(size, dtype=np.float32) + 0.5) / size) ** 2
-    spectra = np.fft.fft(segments * (window / np.linalg.norm(window)))
-    return np.fft.fftshift(spectra.real**2 + spectra.imag**2, axes=1)
+    window /= np.linalg.norm(window)
+    powers = np.empty((len(blocks), blocks.shape[1] // size, size), np.float32)
+    for block, block_powers in zip(blocks, powers, strict=True):  # one at a time, which takes far less memory
+        spectra = fft.fft(block[: block_powers.size].reshape(-1, size) * window, overwrite_x=True)
+        block_powers[:] = fft.fftshift(spectra.real**2 + spectra.imag**2, axes=1)
+    return powers.reshape(-1, size)
 
 
 def regrid(values: Floats, cells: int) -> Floats:
@@ -54,7 +58,8 @@ def loudness(looks: Singles, levels: Floats, floor: Floats) -> Floats | None:
     bins = resting(levels, floor, looks.shape[1])
     if bins.sum() < _FEWEST_BINS:
         return None
-    return np.asarray(np.mean(looks[:, bins] / regrid(levels, len(bins))[bins], axis=1))
+    weights = bins / regrid(levels, len(bins)) / bins.sum()
+    return np.asarray(np.einsum("lb,b->l", looks, weights))
 
 
 def in_pauses(blocks: Samples, looks: Singles, levels: Floats, floor: Floats, min_snr: float) -> Floats:

@@ -7,6 +7,7 @@ the share of the floor that is signal, and objects only if that share is both la
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from sdr_sense.detectors.gaps import LOOK, regrid, resting, spectrogram
 from sdr_sense.jit import Bools, Floats, Samples, Singles
@@ -79,13 +80,15 @@ def _residue(blocks: Samples, power: Floats, levels: Floats, floor: Floats) -> _
         usable &= ~(line | np.roll(line, 1) | np.roll(line, -1))
     passed = np.fft.ifftshift(np.repeat(usable, length // size))
     gains = passed / np.sqrt(np.fft.ifftshift(regrid(floor, length)) * length)
-    spectra = np.fft.fft(blocks) * gains.astype(np.float32)
+    spectra = fft.fft(blocks, overwrite_x=True)  # unlike NumPy, SciPy needs no copy in double precision
+    spectra *= gains.astype(np.float32)
     spectra[np.abs(spectra) ** 2 > _FINE_LINE] = 0
-    samples = np.asarray(np.fft.ifft(spectra, norm="ortho"), np.complex64)
+    samples = np.asarray(fft.ifft(spectra, norm="ortho", overwrite_x=True), np.complex64)
     kept &= ~_impulses(samples, passed.mean())
     samples *= kept
     scale = np.sqrt(np.vdot(samples, samples).real / max(1, kept.sum()))
-    return _Residue(samples / np.float32(scale or 1.0), kept, passed)
+    samples /= np.float32(scale or 1.0)
+    return _Residue(samples, kept, passed)
 
 
 def _without_bursts(blocks: Samples, quiet: Bools) -> tuple[Samples, Bools]:
@@ -137,8 +140,7 @@ def _has_cyclic_prefix(residue: _Residue) -> bool:
 def _autocorrelation(blocks: Samples | Singles) -> Samples:
     """The sum of x[n + lag] conj(x[n]) for lags up to half a block."""
     length = blocks.shape[1]
-    spectra = np.fft.fft(blocks, 3 * length // 2)
-    power = (spectra.real**2 + spectra.imag**2).sum(axis=0)
+    power = np.sum([np.abs(fft.fft(block, 3 * length // 2)) ** 2 for block in blocks], axis=0)
     return np.asarray(np.fft.ifft(power)[: length // 2], np.complex64)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -30,6 +31,8 @@ Planner = Callable[[Problem, Floats], Plan]
 def pack(groups: Sequence[Sequence[int]]) -> Ints:
     """Groups as a matrix with one row each, padded with -1."""
     width = max([1, *map(len, groups)])
+    if sum(map(len, groups)) == width * len(groups):  # as with a filter bank's many single channels
+        return np.fromiter(chain.from_iterable(groups), np.int64, width * len(groups)).reshape(-1, width)
     return np.array([[*group, *[-1] * (width - len(group))] for group in groups], np.int64).reshape(-1, width)
 
 
@@ -53,7 +56,9 @@ def make_plan(problem: Problem, stakes: Stakes, members: Ints, slots: int | None
     """Rate packed groups. They take a slot each unless ``slots`` says otherwise."""
     utilities, thresholds, false_alarm, worst_miss = rate_groups(detector_of(problem), stakes, members).tolist()
     slots = len(members) if slots is None else slots
-    groups = [sorted(i for i in row if i >= 0) for row in members.tolist()]
+    groups = np.sort(members).tolist()
+    if members.size and members.min() < 0:
+        groups = [[i for i in row if i >= 0] for row in groups]
     return Plan(groups, thresholds, false_alarm, worst_miss, float((problem.horizon - slots) * sum(utilities)), slots)
 
 

@@ -14,10 +14,9 @@ from sdr_sense.settings.units import format_s
 MAX_INTERVAL_SAMPLES = 1 << 25
 """An interval is held in memory, at 8 bytes a sample."""
 _PREVIEW_S = 2.0  # as much as a file's first survey reads, so that both find the same floor
-_PREVIEW_SAMPLES = 1 << 23
-_WARM_UP_S = (
-    0.3  # of a radio that is fed. Its program waits for the floor, so it gets only as long as a live pipe does.
-)
+_PREVIEW_SAMPLES = 5_000_000  # 40 MB, and enough for that at an RTL-SDR's rates
+_WARM_UP_S = 0.3  # of a radio that is fed. Its program waits for the floor, so it gets as long as a live pipe does.
+_CHEAP_MOVE = 8  # times as many samples have been forgotten as must be moved
 _FED_AT_ONCE = 1 << 20  # so that a huge block is not held twice
 
 Correction = Callable[[Samples], Samples]
@@ -66,6 +65,13 @@ class StreamRadio(Radio):
 
     def _forget_before(self, position: int) -> None:
         self._wanted = max(self._wanted, min(self._end, position - HISTORY))
+        if _CHEAP_MOVE * (self._end - self._wanted) < self._wanted - self._base:
+            self._move_into(self._buffer)  # so the buffer's far end stays untouched, and takes no memory
+
+    def _move_into(self, buffer: Samples) -> None:
+        kept = self._buffer[self._wanted - self._base : self._end - self._base]
+        buffer[: len(kept)] = kept
+        self._buffer, self._base = buffer, self._wanted
 
     def _interval_samples(self) -> float:
         interval = self.clock.interval_s * self.sample_rate_hz
@@ -105,13 +111,11 @@ class StreamRadio(Radio):
 
     def _append(self, block: Samples) -> None:
         if self._end + len(block) > self._base + len(self._buffer):
-            kept = self._buffer[self._wanted - self._base : self._end - self._base]
-            needed = len(kept) + len(block)
+            needed, buffer = self._end - self._wanted + len(block), self._buffer
             # Keep a quarter free, so that moving the rest stays rare; and give back what reading ahead took.
-            if not len(self._buffer) / 8 < needed < 0.75 * len(self._buffer):
-                self._buffer = np.empty(max(2 * needed, self._planned - self._wanted + len(block)), np.complex64)
-            self._buffer[: len(kept)] = kept
-            self._base = self._wanted
+            if not len(buffer) / 8 < needed < 0.75 * len(buffer):
+                buffer = np.empty(max(2 * needed, self._planned - self._wanted + len(block)), np.complex64)
+            self._move_into(buffer)
         self._buffer[self._end - self._base :][: len(block)] = block
         self._end += len(block)
 
