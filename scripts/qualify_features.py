@@ -344,8 +344,8 @@ def lora() -> None:
             floor = [real_rate_hz * density[np.abs(bins_hz - at_hz) < LORA_HZ / 2].mean() for at_hz in real_offsets_hz]
             count = lora_alarms([samples], real_rate_hz, real_offsets_hz, np.array(floor))
             print(f"  {case['name']:28} {count} in {len(samples) / real_rate_hz:.2f} s on {channels} channels")
-    channels = [{"center_hz": 868e6 + offset_hz, "width_hz": LORA_HZ} for offset_hz in offsets_hz.tolist()]
-    settings = {"radio": {"sample_rate_hz": rate_hz}, "band": {"list": channels}, "detect": {"features": ["lora"]}}
+    listed = [{"center_hz": 868e6 + offset_hz, "width_hz": LORA_HZ} for offset_hz in offsets_hz.tolist()]
+    settings = {"radio": {"sample_rate_hz": rate_hz}, "band": {"list": listed}, "detect": {"features": ["lora"]}}
     seconds = [second() * np.float32(0.01) for _ in range(4)]
     with Sensor(settings, samples=seconds * 8) as sensor:
         decisions = (message for message in sensor if isinstance(message, Decision) and message.start_s >= 2)

@@ -2,7 +2,7 @@
 
     .venv/bin/python scripts/qualify_protection.py [PART ...] [--air FOLDER]
 
-The parts `scenes` and `receivers` need the folder with the scorer and the scene generator, which is not part of this project.
+`scenes` and `receivers` need the folder with the scorer and the scene generator, which is not part of this project.
 """
 
 import argparse

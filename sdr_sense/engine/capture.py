@@ -1,6 +1,6 @@
 """The unbroken stream, block by block: radio, watch, holds, grants. Every way of going deaf withdraws here."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _CHUNK_S = 4e-4  # how long a paced watch waits for samples before it examines t
 _MOST_SAMPLES = 1 << 17  # examined at once: they stay in the cache
 _NO_SAMPLES: Samples = np.empty(0, np.complex64)
 
-Steps = Iterator[int]
+Steps = Generator[int, None, None]
 """Work in pieces. Between two, messages can be collected. Each number is the samples that the next piece needs."""
 
 
@@ -104,7 +104,7 @@ class Capture:
         with self._outbox.lock:
             self.examined = reached
             self.observe(observations)
-        self._show(fresh)
+        self._show(fresh, reached - len(fresh))
         if reached < end:  # a gap has cut the block short
             self._lose(reached)
 
@@ -129,11 +129,12 @@ class Capture:
             changes = self._grants.observe(self._holds.take(lost, self.examined_s), self.examined_s)
             self._outbox.send([Taken(change.channels, change.at_s, reason) for change in changes])
             self.examined, self._tail = end, _NO_SAMPLES
-        self._show(None)
+        if self._front.display is not None:
+            self._front.display.note_gap()
 
-    def _show(self, samples: Samples | None) -> None:
-        """Hand the display what was examined, or None for a gap."""
+    def _show(self, samples: Samples, first: int) -> None:
+        """Hand the display what was examined."""
         if self._front.display is not None:
             bursts = self._holds.all_bursts
-            self._front.display.follow(self._front.home, samples, has_new_burst=bursts > self._bursts_shown)
+            self._front.display.follow(self._front.home, samples, first, has_new_burst=bursts > self._bursts_shown)
             self._bursts_shown = bursts

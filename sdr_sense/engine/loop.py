@@ -5,7 +5,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -28,6 +28,7 @@ from sdr_sense.engine.assembly import (
 from sdr_sense.engine.capture import Steps
 from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Outcome
+from sdr_sense.engine.following import Following
 from sdr_sense.engine.grants import Grants
 from sdr_sense.engine.observers import SpectrumFeed, open_history
 from sdr_sense.engine.outbox import Outbox, Sink
@@ -131,7 +132,8 @@ class Engine:
     def _run(self, in_steps: bool) -> Steps:
         radio, limit = self._radio, self.intervals
         if self._publisher.is_publishing:
-            self._spectra = SpectrumFeed(self.front_end, self._publisher)
+            may_withdraw = not isinstance(self._schedule, Following)
+            self._spectra = SpectrumFeed(self.front_end, self._publisher, may_withdraw and radio.clock.paced)
         self._publisher.wait_for_joiners()
         self._publisher.report("running")
         radio.start(lambda hang: self._publisher.report("fault", hang), self._schedule.lapse)
@@ -181,8 +183,11 @@ class Engine:
             self._spectra.after_decision(decision)
         sightings = []
         with suppress(Stopped):  # the next interval will notice, once this one is on record
-            with self._noting_faults():
-                yield from self._schedule.listen_on(decision)
+            with self._noting_faults(), closing(self._schedule.listen_on(decision)) as steps:
+                for needed in steps:
+                    yield needed
+                    if self._spectra is not None:
+                        self._spectra.before_sample(needed)
             yield 0
             with self._noting_faults():
                 sightings = [] if self._radio.fault else self.front_end.look_elsewhere(decision.end_s)

@@ -110,6 +110,8 @@ class Windowed(FrontEnd):
 
     def start_display(self) -> WindowDisplay:
         self.display = WindowDisplay(self.plan, self.windows, self.parts, self._welch)
+        if self.unwatched is None and len(self.windows) == 1 and self.radio.clock.paced:
+            self.display.keep_rows(self.radio.clock.interval_s)
         return self.display
 
     def survey(self) -> Survey:

@@ -16,6 +16,7 @@ STATUS_TOPIC = b"status"
 WITHDRAW_TOPIC = b"withdraw"
 MAX_MESSAGE_BYTES = 4 * 2**20
 MAX_CLAIM_S = 10.0
+ROW_STEP_DB = 0.5
 NOT_LIVE_FLAGS = frozenset({"simulated", "replay"})
 VOIDING_FLAGS = frozenset(
     {"fault", "late", "overflow", "short_read", "underflow", "invalid", "silent", "dropout", "retuned", "warming_up"}
@@ -160,6 +161,18 @@ class Trace(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     floor_db: list[float | None]
 
 
+class Rows(msgspec.Struct, frozen=True, kw_only=True):
+    """Short spectra in a row, oldest first, for a waterfall that shows single bursts."""
+
+    start_s: float
+    row_s: float
+    first_hz: float
+    bin_hz: float
+    base_db: float
+    levels: list[bytes]
+    """A byte b for each bin, which stands for ``base_db`` + (b - 1) ``ROW_STEP_DB``. A zero was not measured."""
+
+
 class Spectrum(Trace, frozen=True, kw_only=True, omit_defaults=False):
     """The whole band, over the time since the last such message."""
 
@@ -172,6 +185,8 @@ class Spectrum(Trace, frozen=True, kw_only=True, omit_defaults=False):
     end_s: float = 0.0
     details: list[Trace] = []
     """Each part of a band whose parts lie far apart, in finer bins."""
+    rows: Rows | None = None
+    """From a paced run with the watch."""
 
 
 class Sensitivity(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -1,6 +1,8 @@
 """The topic ``spectrum``, against signals whose place and level are known."""
 
+import base64
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +10,8 @@ import zmq
 from air import RATE_HZ, times_s, user
 from support import carrier, free_endpoint, noise, sensor_for
 
-from sdr_sense.dsp.filterbank import Welch
-from sdr_sense.frontends.burst_looks import BurstLooks
+from sdr_sense.engine import observers
+from sdr_sense.frontends.snippets import BurstSnippets, RowSnippets
 
 NOISE_POWER = 1e-6
 FILE_BAND = "--format", "cf32", "--sample-rate", RATE_HZ, "--center", "1G", "--channels", 8, "--channel-width", "100k"
@@ -75,17 +77,64 @@ def test_a_narrow_burst_between_two_tests_shows_narrow_in_the_peaks_alone(tmp_pa
     assert over_db["power_db"].max() < 6
 
 
-def test_looks_at_bursts_keep_to_their_budget_and_never_span_a_gap():
-    welch = Welch(1e6, 1e5, 1 << 15)
-    looks, samples = BurstLooks(welch), noise(np.random.default_rng(0), 1 << 20).astype(np.complex64)
-    assert list(looks.spectra(samples, has_new_burst=False)) == []
-    assert list(looks.spectra(samples[:100], has_new_burst=True)) == []
-    (spectrum,) = looks.spectra(samples[100:], has_new_burst=False)
-    assert spectrum == pytest.approx(welch.spectrum_reference(samples), rel=1e-4)
-    assert list(looks.spectra(samples[:100], has_new_burst=True)) == []
-    looks.forget()
-    assert list(looks.spectra(samples, has_new_burst=False)) == []
-    assert len(list(looks.spectra(samples, has_new_burst=True))) == (1 << 17) // welch.samples - 1
+def test_snippets_of_bursts_keep_to_their_budget_and_never_span_a_gap():
+    snippets, samples = BurstSnippets(1 << 15), np.arange(1 << 20).astype(np.complex64)
+    snippets.follow(samples, has_new_burst=False)
+    snippets.follow(samples[:100], has_new_burst=True)
+    assert snippets.take() == []
+    snippets.follow(samples[100:], has_new_burst=False)
+    (snippet,) = snippets.take()
+    assert np.array_equal(snippet, samples[: 1 << 15])
+    snippets.follow(samples[:100], has_new_burst=True)
+    snippets.forget()
+    snippets.follow(samples, has_new_burst=False)
+    assert snippets.take() == []
+    snippets.follow(samples, has_new_burst=True)
+    assert len(snippets.take()) == 4
+
+
+def test_a_row_shows_its_start_or_its_first_burst_and_nothing_that_was_lost():
+    rows, samples = RowSnippets(row=100, samples=20), np.arange(1000).astype(np.complex64)
+    for first, end, has_new_burst in (0, 130, False), (130, 140, True), (140, 160, True), (160, 210, False):
+        rows.follow(samples[first:end], first, has_new_burst)
+    rows.forget()
+    rows.follow(samples[395:510], 395, False)
+    first, snippets = rows.take()
+    assert (first, [None if s is None else (s[0].real, s[-1].real) for s in snippets]) == (
+        0,
+        [(0, 19), (130, 149), None, None, (400, 419)],
+    )
+    assert rows.take() == (500, [])
+
+
+def test_a_paced_run_has_rows_in_which_a_burst_is_as_long_as_it_was(tmp_path):
+    t_s = times_s(0.8)
+    burst = carrier(len(t_s), RATE_HZ, -130e3, 3.0) * (t_s % 0.1 > 0.0495) * (t_s % 0.1 < 0.0595)
+    loud_s, quiet_db = [], []
+    for rows in (spectrum["rows"] for spectrum in spectra_of(*recorded(tmp_path, burst), "--pace")):
+        for number, row in enumerate(rows["levels"]):
+            codes = np.frombuffer(base64.b64decode(row), np.uint8)
+            if codes.all():  # a busy host may lose rows
+                row_db = rows["base_db"] + (codes - 1) / 2
+                quiet_db.append(np.median(row_db))
+                if row_db.max() > np.median(row_db) + 15:
+                    assert rows["first_hz"] + row_db.argmax() * rows["bin_hz"] == pytest.approx(1e9 - 130e3, abs=6e3)
+                    loud_s.append((rows["start_s"] + number * rows["row_s"]) % 0.1)
+    assert loud_s and all(0.0449 < start_s < 0.0551 for start_s in loud_s)
+    assert np.median(quiet_db) == pytest.approx(10 * np.log10(NOISE_POWER * 100e3 / RATE_HZ), abs=1)
+
+
+def test_a_spectrum_waits_while_the_watch_has_samples_to_examine(tmp_path, monkeypatch):
+    monkeypatch.setattr(observers, "_PACED_PERIOD_S", 1e6)
+    with sensor_for(*recorded(tmp_path, np.zeros(RATE_HZ // 4)), "--pace") as sensor:
+        decision, sent = next(sensor.decisions()), []
+        monkeypatch.setattr(sensor.front_end.radio, "delivered_s", lambda: 0.1)
+        feed = observers.SpectrumFeed(sensor.front_end, SimpleNamespace(send_spectrum=sent.append), in_spare_time=True)
+        feed.after_decision(decision)
+        for needed_s, spectra in (0.099, 0), (0.1, 1):
+            for _ in range(200):
+                feed.before_sample(round(needed_s * RATE_HZ))
+            assert len(sent) == spectra
 
 
 def test_hops_are_stitched_with_null_between_far_apart_bands():
