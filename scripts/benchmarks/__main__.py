@@ -4,11 +4,12 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import features, fusion, memory, monitoring, planning, throughput, timing, withdrawal
+from benchmarks import drivers, features, fusion, memory, monitoring, planning, throughput, timing, withdrawal
 from benchmarks.common import Report, describe_machine
 
 PARTS = {
     "throughput": throughput.run,
+    "drivers": drivers.run,
     "features": features.run,
     "fusion": fusion.run,
     "dashboard": monitoring.dashboard,
@@ -17,6 +18,7 @@ PARTS = {
     "latency": timing.latency,
     "withdrawal": withdrawal.run,
     "startup": timing.startup,
+    "peak": memory.peak,
     "scaling": memory.scaling,
     "far-apart": memory.far_apart,
     "soak": memory.soak,

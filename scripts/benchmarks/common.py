@@ -9,11 +9,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 SENSOR = [sys.executable, "-m", "sdr_sense"]
 CORES = sorted(os.sched_getaffinity(0))
+RUNS = 5
+"""That a figure is the median of."""
 
 
 class Report:
@@ -89,28 +92,29 @@ def recording(path: Path, rate_hz: float, channels: int, width_hz: float, second
     return ["run", "--radio", f"file:{path}", "--format", "ci16_le", "--sample-rate", rate_hz, *band]
 
 
-def seconds_per_interval(arguments: Sequence[object]) -> float:
-    """Run the sensor flat out on one core, publishing and printing, and time it from its first decision to its last."""
+def seconds_per_interval(arguments: Sequence[object], cores: int = 1) -> float:
+    """Run the sensor flat out, publishing and printing, and time it from its first decision to its last."""
     command = [*SENSOR, *arguments, "--json", "--publish", free_endpoint()]
-    os.sched_setaffinity(0, CORES[:1])
+    os.sched_setaffinity(0, CORES[:cores])
     with started(command) as process, on_core(-1):
         assert process.stdout is not None
         arrivals_s = [time.perf_counter() for _ in process.stdout]
     return (arrivals_s[-1] - arrivals_s[0]) / (len(arrivals_s) - 1)
 
 
-def resident_mb(pid: int) -> float:
-    """0 once the process has ended."""
+def resident_mb(pid: int, field: str = "VmRSS") -> float:
+    """0 once the process has ended. The field ``VmHWM`` has the most so far."""
     lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith("VmRSS")), 0.0)
+    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if line.startswith(field)), 0.0)
 
 
-def peak_mb(arguments: Sequence[object]) -> float:
+def peak_mb(arguments: Sequence[object], stdin: IO[bytes] | None = None) -> float:
     """Run a command of the sensor to its end, and return the most memory that it held."""
+    command = [*SENSOR, *map(str, arguments)]
     most_mb = 0.0
-    with started([*SENSOR, *arguments]) as process:
+    with subprocess.Popen(command, stdin=stdin, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None:
-            most_mb = max(most_mb, resident_mb(process.pid))
+            most_mb = max(most_mb, resident_mb(process.pid, "VmHWM"))
             time.sleep(0.005)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)

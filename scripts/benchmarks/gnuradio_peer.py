@@ -60,13 +60,5 @@ def rate(chain: Chain, samples: int) -> float:
 
 
 if __name__ == "__main__":
-    channelizer = max(rate(chain, 1 << 25) for chain in (streams_channelizer, vector_channelizer) for _ in range(2))
-    print(
-        json.dumps(
-            {
-                "version": gr.version(),
-                "channelizer": channelizer,
-                "fft": max(rate(plain_fft, 1 << 27) for _ in range(2)),
-            }
-        )
-    )
+    channelizer = max(rate(chain, 1 << 25) for chain in (streams_channelizer, vector_channelizer))
+    print(json.dumps({"channelizer": channelizer, "fft": rate(plain_fft, 1 << 28)}))

@@ -10,6 +10,7 @@ import numpy as np
 import zmq
 
 from benchmarks.common import (
+    RUNS,
     SENSOR,
     Report,
     free_endpoint,
@@ -22,6 +23,23 @@ from benchmarks.common import (
 
 _SOAK_INTERVALS = 1_000_000
 _HOUR_S, _CLIP_S, _FAST_HZ = 3600, 2.0, 61.44e6
+
+
+def peak(report: Report, folder: Path) -> None:
+    """The start included, once the kernels are compiled."""
+    replay = [*recording(folder / "clip", _FAST_HZ, 48, 960e3, _CLIP_S), "--publish", free_endpoint()]
+    for name, options in (
+        ("a recording", []),
+        ("a recording with 4,096 channels", ["--channels", 4096, "--channel-width", 12e3]),
+        ("stdin", ["--radio", "file:-"]),
+        ("stdin, watched", ["--radio", "file:-", "--watch", "--interval", "40ms"]),
+    ):
+        peaks_mb = []
+        for _ in range(1 + RUNS):
+            with started(["cat", folder / "clip"]) as writer:
+                peaks_mb.append(peak_mb([*replay, *options], writer.stdout))
+        most_mb = max(peaks_mb[1:])
+        report.figure(f"61.44 MS/s from {name}", f"at most {most_mb:.0f} MB", "300 MB", most_mb < 300)
 
 
 def scaling(report: Report, folder: Path) -> None:

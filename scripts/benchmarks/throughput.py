@@ -6,31 +6,49 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Report, median_s, on_core, recording, seconds_per_interval
+from benchmarks.common import RUNS, Report, median_s, on_core, recording, seconds_per_interval
 from sdr_sense.dsp.filterbank import Welch, band_means
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.policies.plan import pack
 
 RATE_HZ, WIDTH_HZ = 61.44e6, 960e3
+_CASES = {  # the options, the interval and the cores
+    "one core": ([], 0.01, 1),
+    "two cores": ([], 0.01, 2),
+    "one core, the default interval": ([], 0.04, 1),
+    "one core, 4,096 channels": (["--channels", 4096, "--channel-width", 12e3], 0.04, 1),
+}
+_TARGET = 1.5
 
 
 def run(report: Report, folder: Path) -> None:
+    """Each round measures everything once, so that the host's changing speed drops out of the ratios."""
+    replay = [*recording(folder / "band", RATE_HZ, 48, WIDTH_HZ, 3.0), "--watch"]
+    rounds = [_one_round(replay) for _ in range(RUNS)]
+
+    def median(name: str, over: str | None = None) -> float:
+        return float(np.median([rates[name] / (rates[over] if over else 1e6) for rates in rounds]))
+
+    report.figure("GNU Radio, polyphase channelizer", f"{median('channelizer'):.0f} MS/s")
+    report.figure("GNU Radio, plain FFT energy", f"{median('fft'):.0f} MS/s")
+    for name, least in ("fold", 12), ("filter bank", 4):
+        value = f"{median(name):.0f} MS/s, {median(name, 'channelizer'):.1f}x channelizer"
+        report.figure(f"kernel of the {name}", value, f"{least}x", median(name, "channelizer") >= least)
+    for name in _CASES:
+        value, target = f"{median(name):.0f} MS/s, {median(name, 'fft'):.2f}x FFT", f"{_TARGET}x" * (name == "one core")
+        report.figure(f"whole program, {name}", value, target, not target or median(name, "fft") >= _TARGET)
+
+
+def _one_round(replay: list[object]) -> dict[str, float]:
     with on_core(0):
         done = subprocess.run(["/usr/bin/python3", Path(__file__).with_name("gnuradio_peer.py")], capture_output=True)
         if done.returncode:
             raise SystemExit(f"GNU Radio did not run (sudo apt install gnuradio):\n{done.stderr.decode()}")
-        peer = json.loads(done.stdout.splitlines()[-1])
-        rates = np.max([_kernel_rates() for _ in range(4)], axis=0).tolist()  # the peer gets its best of four too
-    report.figure(f"GNU Radio {peer['version']}, polyphase channelizer", f"{peer['channelizer'] / 1e6:.0f} MS/s")
-    report.figure("GNU Radio, plain FFT energy", f"{peer['fft'] / 1e6:.0f} MS/s")
-
-    for name, rate, least in ("fold kernel, groups of 4", rates[0], 12), ("filter-bank kernel", rates[1], 4):
-        ratio = rate / peer["channelizer"]
-        report.figure(name, f"{rate / 1e6:.0f} MS/s, {ratio:.1f}x channelizer", f"{least}x", ratio >= least)
-    replay = [*recording(folder / "band", RATE_HZ, 48, WIDTH_HZ, 3.0), "--interval", "10ms"]
-    rate = 0.01 * RATE_HZ / min(seconds_per_interval([*replay, "--watch"]) for _ in range(2))
-    ratio = rate / peer["fft"]
-    report.figure("whole program, every sample watched", f"{rate / 1e6:.0f} MS/s, {ratio:.2f}x FFT", "1x", ratio >= 1)
+        rates: dict[str, float] = json.loads(done.stdout.splitlines()[-1])
+        rates["fold"], rates["filter bank"] = _kernel_rates()
+    for name, (options, interval_s, cores) in _CASES.items():
+        rates[name] = interval_s * RATE_HZ / seconds_per_interval([*replay, *options, "--interval", interval_s], cores)
+    return rates
 
 
 def _kernel_rates() -> tuple[float, float]:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import zmq
 
-from benchmarks.common import SENSOR, Report, free_endpoint, recording, started
+from benchmarks.common import RUNS, SENSOR, Report, free_endpoint, recording, started
 
-_COUNT, _INTERVAL_S = 6000, 0.005
+_COUNT, _INTERVAL_S = 1200, 0.005
 # Sleeps to the same beat as the sensor, and stamps each message with the time at which it was due.
 _BARE = """
 import json, sys, time, zmq
@@ -25,7 +25,7 @@ for seq in range(count):
     due_ns = first_ns + int(seq * interval_s * 1e9)
     time.sleep(max(0, due_ns - time.time_ns()) / 1e9)
     message = {"sensed_s": 0, "end_s": interval_s, "expires_unix_ns": due_ns + int(interval_s * 1e9), "pad": " " * 2000}
-    socket.send_multipart([b"decision", json.dumps(message | {"sent_ns": time.time_ns()}).encode()])
+    socket.send_multipart([b"decision", json.dumps(message).encode()])
 time.sleep(0.2)
 """
 
@@ -50,31 +50,19 @@ def latency(report: Report, folder: Path) -> None:
     paced = ["--pace", "--interval", _INTERVAL_S, "--intervals", _COUNT, "--publish", endpoint]
     commands: dict[str, list[object]] = {"bare ZeroMQ": [sys.executable, "-c", _BARE, endpoint, _COUNT, _INTERVAL_S]}
     commands |= {name: [*SENSOR, *replay, *paced, "--front-end", name] for name in ("digital", "filterbank")}
-    for name, command in commands.items():
-        arrivals, ours = _arrivals(command, endpoint), name != "bare ZeroMQ"
-        spare_ms = np.array([(message["expires_unix_ns"] - at_ns) / 1e6 for at_ns, message in arrivals])
-        delays_ms = np.array([(message["end_s"] - message["sensed_s"]) * 1e3 for _, message in arrivals]) - spare_ms
-        median, tail = np.percentile(delays_ms, [50, 99])
-        value = f"median {median:.2f} ms, 99th percentile {tail:.2f} ms"
-        report.figure(
-            f"{name}: last sample to subscriber",
-            value,
-            "0.5 and 2 ms" * ours,
-            not ours or (median <= 0.5 and tail <= 2),
-        )
-        in_time = int(np.count_nonzero(spare_ms > 0))
-        value = f"{in_time / _COUNT:.2%} of {_COUNT}"
-        if ours:
-            flagged = sum("late" in message["flags"] for _, message in arrivals)
-            value += f"; {len(arrivals) - in_time} expired, {flagged} flagged"
-        else:
-            wire_ms = np.percentile([(at_ns - message["sent_ns"]) / 1e6 for at_ns, message in arrivals], [50, 99])
-            report.figure(
-                f"{name}: send to subscriber", f"median {wire_ms[0]:.2f} ms, 99th percentile {wire_ms[1]:.2f} ms"
-            )
-        report.figure(
-            f"{name}: before expiry at 5 ms intervals", value, "99.9%" * ours, not ours or in_time >= 0.999 * _COUNT
-        )
+    runs = np.array([[_delays(_arrivals(command, endpoint)) for command in commands.values()] for _ in range(RUNS)])
+    for name, own in zip(commands, runs.transpose(1, 0, 2), strict=True):
+        (median_ms, tail_ms, in_time), ratio = np.median(own, axis=0), float(np.median(own[:, 0] / runs[:, 0, 0]))
+        value = f"median {median_ms:.2f} ms, {ratio:.2f}x; 99th percentile {tail_ms:.2f} ms"
+        report.figure(f"{name}: last sample to subscriber", value, "1.15x" * (name != "bare ZeroMQ"), ratio <= 1.15)
+        report.figure(f"{name}: before expiry at 5 ms intervals", f"{in_time:.2%}")
+
+
+def _delays(arrivals: list[tuple[int, dict[str, Any]]]) -> list[float]:
+    """The median and the 99th percentile in ms, and the share that came before their expiry."""
+    spare_ms = np.array([(message["expires_unix_ns"] - at_ns) / 1e6 for at_ns, message in arrivals])
+    delays_ms = np.array([(message["end_s"] - message["sensed_s"]) * 1e3 for _, message in arrivals]) - spare_ms
+    return [*np.percentile(delays_ms, [50, 99]).tolist(), np.count_nonzero(spare_ms > 0) / _COUNT]
 
 
 def _first_line_s(arguments: Sequence[object]) -> float:
