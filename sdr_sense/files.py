@@ -33,17 +33,22 @@ def encoding_of(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def decode_text(raw: bytes, name: str) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and turn every line end into LF."""
+def decode_text(raw: bytes, name: str, fallback: str | None = None) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and turn every line end into LF.
+
+    ``fallback`` is the encoding of what is none of those.
+    """
     try:
         text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{name}: line {line} is not Unicode text; save the file as UTF-8") from None
+        if fallback is None or b"\0" in raw:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{name}: line {line} is not Unicode text; save the file as UTF-8") from None
+        text = raw.decode(fallback, "replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
 
 
-def read_text(path: Path, limit_bytes: int) -> str:
+def read_text(path: Path, limit_bytes: int, fallback: str | None = None) -> str:
     """Read a text file, refusing one larger than ``limit_bytes``."""
     try:
         with path.open("rb") as file:
@@ -52,7 +57,7 @@ def read_text(path: Path, limit_bytes: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > limit_bytes:
         raise InputError(f"{path} is larger than the limit of {limit_bytes / 2**20:g} MiB")
-    return decode_text(raw, str(path))
+    return decode_text(raw, str(path), fallback)
 
 
 @contextmanager

@@ -37,7 +37,7 @@ def modules():
 
 def test_nothing_outside_radios_asks_what_kind_of_radio_it_has():
     """Outside, the only radios that can be named are the interface and the recording wrapper."""
-    known = {f"sdr_sense.radios.{name}" for name in ("base", "clock", "opening", "recorded")}
+    known = {f"sdr_sense.radios.{name}" for name in ("base", "clock", "exclusions", "opening", "recorded")}
     for path, tree in modules().items():
         for node in ast.walk(tree) if path.parts[0] != "radios" else ():
             place = f"{path}:{getattr(node, 'lineno', 0)}"
@@ -73,7 +73,7 @@ def test_init_writes_each_profile_and_never_overwrites(tmp_path, profile):
     cli("init", profile.upper(), "--radio", 'file:C:\\"a".cu8', cwd=tmp_path)
     assert load_settings([read_toml(tmp_path / "sdr-sense.toml")]).radio.device == 'file:C:\\"a".cu8'
     assert "exists already" in cli("init", profile, cwd=tmp_path, status=2).stderr
-    assert f"sdr_sense/cli/profiles/{profile}.toml" in (ROOT / "pyproject.toml").read_text()
+    assert f"sdr_sense/cli/bundle/hardware/{profile}.toml" in (ROOT / "pyproject.toml").read_text()
 
 
 def test_every_setting_is_documented():

@@ -3,19 +3,21 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sdr_sense.calibration.file import Calibration
 from sdr_sense.calibration.linearity import GAIN_LIMIT_DB, SPUR_LIMIT_DB
 from sdr_sense.calibration.procedure import Result
 from sdr_sense.plotting import save_png
 
 _FLOOR_DB = -45
+_DB_PER_NEPER = 4.343
 
 
 def draw(result: Result, path: Path) -> None:
     """Commanded B, estimated B, their difference, the noise, and the residuals of the held-out groups, as a PNG."""
     calibration = result.calibration
-    noise, errors = np.array(calibration.noise), np.array(calibration.noise_error)
     figure = Figure(figsize=(13, 7.5) if calibration.known_signal else (8, 4), layout="constrained")
     figure.suptitle(
         f"Calibration of {calibration.conditions.radio or 'a recording'}, {calibration.created:%Y-%m-%d}",
@@ -23,15 +25,11 @@ def draw(result: Result, path: Path) -> None:
     )
     mosaic = ["abc", "nrr" if result.trials else "nnn"] if calibration.known_signal else ["n"]
     axes = figure.subplot_mosaic("\n".join(mosaic))
-    heard = np.flatnonzero(noise)
-    axes["n"].errorbar(
-        heard, 10 * np.log10(noise[heard] / np.median(noise[heard])), 4.343 * errors[heard] / noise[heard], fmt="."
-    )
-    axes["n"].set(title="Noise, with standard errors", xlabel="channel", ylabel="dB over the median")
+    _draw_noise(axes["n"], calibration)
     if calibration.known_signal:
         estimated = calibration.matrix()[:-1]
         estimated /= np.median(estimated.diagonal())
-        commanded = np.eye(len(noise))
+        commanded = np.eye(len(calibration.noise))
         panels = (
             ("Commanded B", commanded),
             ("Estimated B", estimated),
@@ -61,3 +59,20 @@ def draw(result: Result, path: Path) -> None:
         panel.set(title=title, xlabel="channel of the signal", ylabel="dB over its wanted response")
         panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
     save_png(figure, path)
+
+
+def _draw_noise(axes: Axes, calibration: Calibration) -> None:
+    """In dBFS where the radio samples the band itself. Behind a mixer, only the differences mean anything."""
+    made_for, noise, errors = calibration.conditions, np.array(calibration.noise), np.array(calibration.noise_error)
+    offsets_hz = (np.arange(made_for.channels) - (made_for.channels - 1) / 2) * made_for.channel_width_hz
+    even_hz = [[made_for.center_hz + offset_hz, made_for.channel_width_hz] for offset_hz in offsets_hz]
+    centers_hz, widths_hz = np.transpose(made_for.listed_hz or even_hz)
+    heard = np.flatnonzero(noise)
+    levels, unit = noise / np.median(noise[heard]), "dB over the median"
+    if made_for.front_end != "analog" and made_for.sample_rate_hz:
+        levels, unit = calibration.matrix()[:-1] @ noise * widths_hz / made_for.sample_rate_hz, "dBFS in the channel"
+    axes.errorbar(
+        centers_hz[heard] / 1e6, 10 * np.log10(levels[heard]), _DB_PER_NEPER * errors[heard] / noise[heard], fmt="."
+    )
+    axes.set(title="Noise, with standard errors", xlabel="Frequency (MHz)", ylabel=unit)
+    axes.ticklabel_format(useOffset=False)

@@ -18,7 +18,7 @@ from sdr_sense.model.channels import Window
 from sdr_sense.radios.base import Radio
 from sdr_sense.radios.opening import Source, describe_libraries, open_source
 from sdr_sense.settings.reading import load_settings
-from sdr_sense.settings.units import format_hz, format_s, parse_quantity
+from sdr_sense.settings.units import format_hz, format_rate, format_s, parse_quantity
 
 _PROBE_HZ = 915e6  # in the range of every common radio
 _BLOCKS = 8
@@ -49,7 +49,7 @@ def _check_radio(report: Findings, radio: Radio, source: Source) -> None:
     radio.choose_gain(settings.radio.gain_db, visits)
     report.line(
         "radio",
-        f"{settings.radio.device} at {format_hz(radio.sample_rate_hz)} and {radio.gain_db:g} dB of gain, flat over "
+        f"{settings.radio.device} at {format_rate(radio.sample_rate_hz)} and {radio.gain_db:g} dB of gain, flat over "
         f"{format_hz(radio.flat_hz)}; the band of {band.describe()} takes "
         f"{len(windows)} window(s)",
     )

@@ -4,13 +4,11 @@ import argparse
 import json
 import os
 import re
-from pathlib import Path
 
+from sdr_sense.cli.bundled import bundled
 from sdr_sense.errors import InputError
 from sdr_sense.files import write_text
 
-# A wheel carries a copy of the checkout's profiles.
-_FOLDERS = Path(__file__).with_name("profiles"), Path(__file__).parents[2] / "hardware"
 _MORE = """
 [stream]
 publish = "tcp://127.0.0.1:5556" # where decisions go
@@ -23,7 +21,7 @@ publish = "tcp://127.0.0.1:5556" # where decisions go
 
 
 def main(args: argparse.Namespace) -> None:
-    profiles = {path.stem: path for path in next(folder for folder in _FOLDERS if folder.is_dir()).glob("*.toml")}
+    profiles = {path.stem: path for path in bundled("hardware").glob("*.toml")}
     if args.profile.lower() not in profiles:
         raise InputError(f"unknown profile {args.profile!r}; choose from {', '.join(sorted(profiles))}")
     if os.path.lexists(args.out):

@@ -62,6 +62,8 @@ def build_parser() -> argparse.ArgumentParser:
     _dashboard(command("dashboard", "serve a live page and Prometheus metrics", runs_until_stopped=True))
     _report(command("report", "turn a history, or a log of decisions, into a plot and CSV"))
     _init(command("init", "write a commented settings file"))
+    _examples(command("examples", "copy the example settings and programs into a folder"))
+    _emulate(command("emulate", "serve an emulated radio on this machine", runs_until_stopped=True))
     command("keygen", "make CURVE key pairs").add_argument("names", nargs="+", type=_path, metavar="NAME")
     command("schema", "print the JSON Schema of the messages")
     return parser
@@ -98,7 +100,11 @@ def _count(text: str) -> int:
 
 def _radio_and_band(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "config", nargs="?", type=_path, metavar="CONFIG.toml", help="settings, which options override; or a recording"
+        "config",
+        nargs="?",
+        type=_path,
+        metavar="CONFIG.toml",
+        help="settings, which options override; a recording; or - for stdin",
     )
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any other setting")
     add = parser.add_argument_group("radio").add_argument
@@ -114,7 +120,12 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
     )
     add("--gain", dest="radio.gain_db", metavar="DB", help="the receiver's gain (default auto: chosen at start)")
     add = parser.add_argument_group("band and sensing").add_argument
-    add("--band", dest="band.plan", metavar="NAME", help="a named channel plan; sdr-sense bands lists them")
+    add(
+        "--band",
+        dest="band.plan",
+        metavar="NAME",
+        help="a named plan, as sdr-sense bands lists them; or a CSV file of channels",
+    )
     add("--start", dest="band.start_hz", metavar="HZ", help="the band's lower edge")
     add("--stop", dest="band.stop_hz", metavar="HZ", help="the band's upper edge")
     add("--center", dest="band.center_hz", metavar="HZ", help="the band's centre, such as 915M or 2.4GHz")
@@ -157,6 +168,13 @@ def _run(parser: argparse.ArgumentParser) -> None:
     add("--record", dest="run.record", metavar="PATH", help="save the samples as SigMF")
     add("--events", dest="run.events", metavar="PATH", help="append every decision and withdrawal, as lines of JSON")
     add("--history", dest="run.history", metavar="FILE", help="keep each channel's occupancy over time, for report")
+    add(
+        "--spectrum-csv",
+        dest="run.spectrum_csv",
+        metavar="FILE",
+        help="append the spectrum each second, as rtl_power does",
+    )
+    add("--sensor-id", dest="stream.sensor_id", metavar="NAME", help="names this sensor in messages and in a history")
     add("--loop", dest="run.loop", action="store_const", const=True, help="play a recording over and over")
     add("--dashboard", action="store_true", help="also serve the live page; a recording then plays in real time")
     add("--port", type=_count, default=8080, metavar="N", help="the page's (default 8080; 0 picks a free one)")
@@ -237,6 +255,9 @@ def _dashboard(parser: argparse.ArgumentParser) -> None:
 def _report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("log", type=_path, metavar="FILE", help="from --history, --json or --events; - is stdin")
     parser.add_argument("--out", type=_path, default=Path("report"), metavar="DIR", help="default: report")
+    times = "of a history: 2026-03-01, '2026-03-01 18:30' in UTC, or -2h for two hours ago"
+    parser.add_argument("--from", dest="start", metavar="TIME", help=f"the start of the part to report, {times}")
+    parser.add_argument("--to", dest="stop", metavar="TIME", help="its end; a date alone includes that day")
     parser.add_argument("--annotate", metavar="RECORDING", help="also write SigMF annotations for this recording")
     add = parser.add_argument_group("a recording whose metadata does not say").add_argument
     add("--format", metavar="NAME", help="cu8, ci8, ci16_le, cf32_le, ...")
@@ -252,6 +273,17 @@ def _init(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--radio", metavar="RADIO", help="the radio's address, in place of the profile's")
     parser.add_argument(
         "--out", type=_path, default=Path("sdr-sense.toml"), metavar="FILE", help="default sdr-sense.toml"
+    )
+
+
+def _examples(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=_path, default=Path("examples"), metavar="DIR", help="default: examples")
+
+
+def _emulate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("radio", type=str.lower, choices=["pluto"], help="an ADALM-Pluto")
+    parser.add_argument(
+        "options", nargs=argparse.REMAINDER, help="such as --band NAME; --help after the radio lists them"
     )
 
 

@@ -2,7 +2,10 @@
 
 import argparse
 import logging
+import math
+import time
 from contextlib import ExitStack
+from datetime import UTC, datetime
 
 from sdr_sense.errors import InputError
 from sdr_sense.files import make_folder, require_writable, write_csv
@@ -19,17 +22,39 @@ from sdr_sense.stream.messages import Decision, Withdrawal
 from sdr_sense.stream.occupancy import Grid, Occupancy
 
 _MAX_BANDS = 256
+_S_PER_DAY = 86400
 _log = logging.getLogger(__name__)
 
 
 def main(args: argparse.Namespace) -> None:
     if not is_database(args.log):
+        if args.start is not None or args.stop is not None:
+            raise InputError("--from and --to need a history from --history; a log is reported whole")
         _report_log(args)
     elif args.annotate is not None or _describes_recording(args):
         raise InputError("--annotate needs a log from --json or --events; a history has no single decisions")
     else:
+        start_s = -math.inf if args.start is None else _unix_s(args.start, "--from")
+        stop_s = math.inf if args.stop is None else _unix_s(args.stop, "--to")
+        if start_s >= stop_s:
+            raise InputError("--from must lie before --to")
         make_folder(args.out)
-        report_history(args.log, args.out)
+        report_history(args.log, args.out, (start_s, stop_s))
+
+
+def _unix_s(text: str, option: str) -> float:
+    """A time without a zone is UTC, as in the report. As an end, a date alone stands for the end of that day."""
+    text = text.strip().upper()
+    try:
+        if text.startswith("-"):
+            return time.time() + parse_quantity("time_s", text)
+        moment = datetime.fromisoformat(text.removesuffix("UTC").strip())
+    except (InputError, ValueError):
+        raise InputError(
+            f"{option} must be a time such as 2026-03-01, '2026-03-01 18:30' or -2h, not {text!r:.80}"
+        ) from None
+    is_whole_day = option == "--to" and len(text) <= len("2026-03-01")
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() + is_whole_day * _S_PER_DAY
 
 
 def _report_log(args: argparse.Namespace) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 import msgspec
 
 from sdr_sense.frontends.base import FrontEnd
+from sdr_sense.radios.exclusions import name_channels
 from sdr_sense.radios.opening import Source
-from sdr_sense.settings.units import format_hz, format_s
+from sdr_sense.settings.units import format_rate, format_s
 
 _PROTECTED = 10  # mean delays: a packet so long has a tenth of its airtime granted
 _log = logging.getLogger(__name__)
@@ -27,20 +28,21 @@ def settings_in_force(source: Source, front: FrontEnd, claims: str | None, reche
 
 
 def announce(source: Source, front: FrontEnd, delay_s: float, endpoint: str | None) -> None:
-    radio, sensing = source.radio, source.settings.sensing
+    radio, excluded = source.radio, [int(channel) for channel in source.settings.band.exclude]
+    if excluded:
+        _log.info(f"Excluded, and so never granted: {name_channels(excluded, source.plan)}.")
     if front.partly_heard:
         _log.warning("The radio hears only a part of a channel. A narrow signal in the rest of it goes unheard.")
     if front.costs.overhead_s:
         hopping = f", hopping over {len(front.windows)} windows" if len(front.windows) > 1 and front.unwatched else ""
         gain = "" if radio.identity is None else f" with a gain of {radio.gain_db:g} dB"
         _log.info(
-            f"The radio runs at {format_hz(radio.sample_rate_hz)}{gain}{hopping}. "
-            f"Settling and transfer take {format_s(front.costs.overhead_s)} a block."
+            f"The radio runs at {format_rate(radio.sample_rate_hz)}{gain}{hopping}. "
+            f"Each test waits {format_s(front.costs.overhead_s)} for it."
         )
     sentences = [
         f"Sensing {source.plan.describe()} on {source.settings.radio.device}.",
-        f"A decision comes every {format_s(source.interval_s)}, from tests of {format_s(front.dwell_s)}",
-        f"(front end {sensing.front_end}, policy {sensing.policy}).",
+        f"A decision comes every {format_s(source.interval_s)}, from tests of {format_s(front.dwell_s)}.",
         _describe_guard(front),
         f"It protects packets of {format_s(float(f'{_PROTECTED * delay_s:.2g}'))} or longer.",
         "Decisions are not published." if endpoint is None else f"Publishing on {endpoint}.",

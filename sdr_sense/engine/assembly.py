@@ -30,6 +30,7 @@ from sdr_sense.frontends.digital import Digital
 from sdr_sense.frontends.filterbank import Filterbank
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.model.survey import Survey
+from sdr_sense.radios.exclusions import name_channels
 from sdr_sense.radios.opening import Source, stored_settings
 from sdr_sense.recordings.session import Session
 
@@ -70,8 +71,8 @@ def build_front_end(source: Source) -> FrontEnd:
     require_fit(made_for, taken, name)
     if calibration.age_days() > settings.calibration.max_age_days and source.radio.identity is not None:
         _log.warning(f"The calibration is {calibration.age_days():.0f} days old. Calibrate again.")
-    if front.excluded:
-        _log.info(f"Channels {front.excluded} are excluded or cannot be heard, and stay unknown.")
+    if inaudible := [channel for channel in front.excluded if channel not in exclude]:
+        _log.info(f"These channels cannot be heard, and stay unknown: {name_channels(inaudible, source.plan)}.")
     return front
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from sdr_sense.errors import InputError
 from sdr_sense.frontends.base import FrontEnd
-from sdr_sense.history.writer import HistoryWriter
-from sdr_sense.radios.opening import Source
+from sdr_sense.history.writer import Author, HistoryWriter
+from sdr_sense.radios.opening import Source, name_of_radio
+from sdr_sense.settings.schema import DEFAULT_SENSOR_ID
 from sdr_sense.stream.messages import Decision, Spectrum
 from sdr_sense.stream.publisher import Publisher
 
@@ -25,9 +26,9 @@ def open_history(source: Source) -> HistoryWriter | None:
     path, origin = Path(os.path.expanduser(settings.run.history)), " ".join(radio.traits.origin)
     if settings.run.events and os.path.realpath(os.path.expanduser(settings.run.events)) == os.path.realpath(path):
         raise InputError(f"--history and --events both name {path}; give each a file of its own")
-    return HistoryWriter(
-        path, source.plan, settings.stream.sensor_id, origin, radio.clock.paced, radio.clock.should_stop
-    )
+    sensor_id = settings.stream.sensor_id
+    author = Author(sensor_id, origin, name_of_radio(source) if sensor_id == DEFAULT_SENSOR_ID else "")
+    return HistoryWriter(path, source.plan, author, radio.clock.paced, radio.clock.should_stop)
 
 
 class SpectrumFeed:

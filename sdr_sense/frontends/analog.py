@@ -32,7 +32,7 @@ from sdr_sense.policies.policy import Groups
 from sdr_sense.radios.base import USABLE_SHARE, Radio
 from sdr_sense.recordings.session import Span
 from sdr_sense.settings.schema import AnalogSettings
-from sdr_sense.settings.units import format_hz
+from sdr_sense.settings.units import format_hz, format_rate
 
 _PEAK = 0.9  # of the transmitter's full scale, reached when the largest group's tones line up
 _MIN_OUTPUTS = 8
@@ -77,10 +77,10 @@ class Analog(FrontEnd):
         self.tx_rate_hz = radio.prepare_tx(plan.center_hz - if_hz, wanted_hz, mixer.tx_gain_db)
         rate_hz = radio.sample_rate_hz
         if rate_hz < least_hz * (1 - 1e-6):
-            raise InputError(f"the analog front end needs a sample rate of at least {format_hz(least_hz)}")
+            raise InputError(f"the analog front end needs a sample rate of at least {format_rate(least_hz)}")
         if self.tx_rate_hz < 0.9 * wanted_hz:
             raise InputError(
-                f"the tones need a TX rate of {format_hz(wanted_hz)}; the radio gives {format_hz(self.tx_rate_hz)}. "
+                f"the tones need a TX rate of {format_rate(wanted_hz)}; the radio gives {format_rate(self.tx_rate_hz)}. "
                 "So wide a band cannot be folded; narrow it, or hop with --front-end filterbank"
             )
         step = round(rate_hz / width_hz)

@@ -14,7 +14,7 @@ from sdr_sense.model.channels import ChannelPlan, Window
 from sdr_sense.model.parts import hears_enough
 from sdr_sense.radios.base import USABLE_SHARE, Radio
 from sdr_sense.settings.schema import RadioSettings
-from sdr_sense.settings.units import format_hz, format_range_hz
+from sdr_sense.settings.units import format_hz, format_range_hz, format_rate
 
 MAX_OVERSAMPLING = 1 << 16
 _DC_SHARE = 0.002  # of the sample rate, on each side: the skirts of the DC spike
@@ -194,11 +194,11 @@ def _require_room(width_hz: float, rate_hz: float, flat_hz: float, top_rate_hz: 
     if width_hz > top_rate_hz * _ROUNDING:
         raise InputError(
             f"a channel of {format_hz(width_hz)} does not fit this radio, whose highest sample rate is "
-            f"{format_hz(top_rate_hz)}; give narrower channels"
+            f"{format_rate(top_rate_hz)}; give narrower channels"
         )
     if (needed_hz := min(width_hz / USABLE_SHARE, top_rate_hz)) > rate_hz * _ROUNDING:
         raise InputError(
-            f"a channel of {format_hz(width_hz)} does not fit a sample rate of {format_hz(rate_hz)}; give "
+            f"a channel of {format_hz(width_hz)} does not fit a sample rate of {format_rate(rate_hz)}; give "
             f"--sample-rate {math.ceil(needed_hz / 1e3)}k if the radio has it, or narrower channels"
         )
     if width_hz > _INTO_SKIRTS * flat_hz:

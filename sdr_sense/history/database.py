@@ -1,8 +1,10 @@
 """The format of a history. docs/history.md describes it."""
 
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from sdr_sense.errors import InputError
@@ -11,6 +13,8 @@ HISTORY_VERSION = 1
 _APPLICATION_ID = 0x53445253  # "SDRS"
 _SQLITE_START = b"SQLite format 3\0"
 _WAIT_S = 30.0  # for another sensor's write to the same file
+# An earlier release neither needs nor minds this table, so it has no version of its own.
+RADIOS_TABLE = "CREATE TABLE IF NOT EXISTS radios (band INTEGER PRIMARY KEY REFERENCES bands, radio TEXT NOT NULL)"
 _TABLES = """
 CREATE TABLE IF NOT EXISTS bands (
     id INTEGER PRIMARY KEY, sensor_id TEXT NOT NULL, origin TEXT NOT NULL, digest TEXT NOT NULL UNIQUE
@@ -67,12 +71,33 @@ def open_to_write(path: Path) -> sqlite3.Connection:
 def open_to_read(path: Path) -> Iterator[sqlite3.Connection]:
     """One consistent view, however a run adds to the file meanwhile."""
     try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", _WAIT_S, uri=True)) as database:
-            database.execute("BEGIN")
-            _require_ours(database, path)
+        with ExitStack() as resources:
+            try:
+                database = _begin_reading(path, "mode=ro", resources)
+            except sqlite3.OperationalError:  # even a reader must write an index beside the file
+                database = _begin_reading_alone(path, resources)
             yield database
-    except sqlite3.Error as error:
+    except (sqlite3.Error, OSError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
+
+
+def _begin_reading(path: Path, options: str, resources: ExitStack) -> sqlite3.Connection:
+    database = sqlite3.connect(f"{path.absolute().as_uri()}?{options}", _WAIT_S, uri=True)
+    resources.callback(database.close)
+    database.execute("BEGIN")
+    _require_ours(database, path)
+    return database
+
+
+def _begin_reading_alone(path: Path, resources: ExitStack) -> sqlite3.Connection:
+    """On a read-only disk. A run that crashed has left its last periods in a log, which only a copy can take in."""
+    log = path.with_name(f"{path.name}-wal")
+    if not (log.is_file() and log.stat().st_size):
+        return _begin_reading(path, "mode=ro&immutable=1", resources)
+    folder = Path(resources.enter_context(tempfile.TemporaryDirectory()))
+    for file in path, log:
+        shutil.copyfile(file, folder / file.name)
+    return _begin_reading(folder / path.name, "mode=ro", resources)
 
 
 def _require_ours(database: sqlite3.Connection, path: Path) -> None:

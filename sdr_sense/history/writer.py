@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdr_sense.errors import InputError, RunError
-from sdr_sense.history.database import open_to_write
+from sdr_sense.history.database import RADIOS_TABLE, open_to_write
 from sdr_sense.jit import Floats
 from sdr_sense.model.activity import Activity
 from sdr_sense.model.channels import ChannelPlan
@@ -26,6 +26,15 @@ _SAVE_S = 5.0  # an unfinished period is saved this often, which is the most tha
 _BACKLOG = 64  # periods
 
 _log = logging.getLogger(__name__)
+
+
+class Author(NamedTuple):
+    """Runs that agree in these and in their channels continue one band."""
+
+    sensor_id: str
+    origin: str
+    radio: str = ""
+    """What tells a sensor that has no name of its own from the others."""
 
 
 class _Period(NamedTuple):
@@ -45,12 +54,12 @@ class HistoryWriter:
     """A sink for messages, which is also told what was heard in each interval."""
 
     def __init__(
-        self, path: Path, plan: ChannelPlan, sensor_id: str, origin: str, paced: bool, should_stop: Callable[[], bool]
+        self, path: Path, plan: ChannelPlan, author: Author, paced: bool, should_stop: Callable[[], bool]
     ) -> None:
         self._path, self._channels = path, plan.channels
         self._database = open_to_write(path)
         try:
-            self._band = self._band_id(plan, sensor_id, origin)
+            self._band = self._band_id(plan, author)
         except sqlite3.Error as error:
             self._database.close()
             raise InputError(f"cannot write {path}: {error}") from None
@@ -117,18 +126,23 @@ class HistoryWriter:
         if self._spool.error is not None:
             raise RunError(f"cannot write {self._path}: {self._spool.error}")
 
-    def _band_id(self, plan: ChannelPlan, sensor_id: str, origin: str) -> int:
+    def _band_id(self, plan: ChannelPlan, author: Author) -> int:
         names = plan.names or ("",) * plan.channels
         channels = list(
             zip(range(plan.channels), plan.centers_hz.tolist(), plan.widths_hz.tolist(), names, strict=True)
         )
-        digest = hashlib.sha256(repr((sensor_id, origin, channels)).encode()).hexdigest()
+        sensor_id, origin, radio = author
+        identity = (sensor_id, origin, channels, radio) if radio else (sensor_id, origin, channels)
+        digest = hashlib.sha256(repr(identity).encode()).hexdigest()
         with self._database as database:
             database.execute("INSERT OR IGNORE INTO bands VALUES (NULL, ?, ?, ?)", (sensor_id, origin, digest))
             (band,) = database.execute("SELECT id FROM bands WHERE digest = ?", (digest,)).fetchone()
             database.executemany(
                 "INSERT OR IGNORE INTO channels VALUES (?, ?, ?, ?, ?)", [(band, *c) for c in channels]
             )
+            if radio:
+                database.execute(RADIOS_TABLE)
+                database.execute("INSERT OR IGNORE INTO radios VALUES (?, ?)", (band, radio))
         return int(band)
 
     def _write(self, periods: list[_Period]) -> None:

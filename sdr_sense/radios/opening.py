@@ -75,6 +75,8 @@ def open_source(
         return _open_samples(samples, settings, should_stop)
     match _split(settings.radio.device):
         case "sim", "":
+            if settings.radio.format is not None:
+                _log.warning("The simulated radio is sensed, so --format has no effect.")
             return _open_sim(settings, should_stop)
         case ("file", "-") | ("-", ""):
             return _open_stdin(settings, should_stop)
@@ -124,6 +126,16 @@ def from_any_folder(device: str) -> str:
         return device
     format, path = split_prefix(address if kind == "file" else device)
     return f"file:{format + ':' if format else ''}{os.path.abspath(path)}"
+
+
+def name_of_radio(source: Source) -> str:
+    """The same for each run on one radio, one of its inputs, or one recording. The simulator needs none."""
+    given = source.settings.radio
+    if _split(given.device)[0] == "sim":
+        return ""
+    name = source.radio.identity or (_SAMPLES if given.device == _SAMPLES else from_any_folder(given.device))
+    details = [f"stream {given.stream}" if given.stream else None, given.antenna]
+    return ", ".join([name, *filter(None, details)])
 
 
 def stored_settings(settings: Settings) -> dict[str, Table]:
@@ -196,6 +208,8 @@ def _open_file(path: str, settings: Settings, layers: Sequence[Table], should_st
         for note in recording.notes:
             _log.info(note)
         session, spans = read_session(recording)
+        if session is None:
+            recording.check_format()
         if session is not None:
             if given.offset_hz or given.swap_iq:
                 _log.warning("A run's own recording is replayed as it was sensed, without radio.offset_hz or swap_iq.")

@@ -25,6 +25,7 @@ from sdr_sense.radios.clock import Clock
 from sdr_sense.radios.stream import StreamRadio
 from sdr_sense.radios.watchdog import Watchdog
 from sdr_sense.recordings.formats import Encoding
+from sdr_sense.recordings.misreading import HEAD_BYTES, warn_if_misread
 from sdr_sense.settings.units import format_s
 
 _log = logging.getLogger(__name__)
@@ -134,7 +135,7 @@ def read_blocks(
 ) -> Iterator[Samples]:
     """Decode what comes through a descriptor. ``arrived`` gets the samples so far, and whether it had run dry."""
     _deepen(descriptor)
-    spare, total = b"", 0
+    spare, head, total = b"", b"", 0
     try:
         while True:
             ran_dry = not select.select([descriptor], [], [], 0)[0]
@@ -143,6 +144,8 @@ def read_blocks(
             fresh = os.read(descriptor, _READ_BYTES)
             if not fresh:
                 return
+            if len(head) < HEAD_BYTES <= len(head := head + fresh[: HEAD_BYTES - len(head)]):
+                warn_if_misread(np.frombuffer(head, np.uint8), encoding, "stdin")
             raw = spare + fresh
             count = len(raw) // encoding.sample_bytes
             spare = raw[count * encoding.sample_bytes :]

@@ -11,7 +11,9 @@ from sdr_sense.errors import InputError
 from sdr_sense.model.channels import ChannelPlan
 from sdr_sense.model.parts import hears_enough
 from sdr_sense.radios.base import USABLE_SHARE, Radio
+from sdr_sense.radios.exclusions import excluded_channels, warn_of_numbers_in_names
 from sdr_sense.settings.bands import band_named
+from sdr_sense.settings.channel_list import read_channels
 from sdr_sense.settings.schema import MAX_CHANNELS, BandSettings, ListedChannel, Settings
 from sdr_sense.settings.units import format_hz, format_range_hz
 
@@ -20,6 +22,7 @@ _CHANNELS, _WIDTH_HZ = 16, 100e3
 _LEAST_SHARE = 0.05  # of a recording's span, for a band that is centred near its edge
 _ROUNDING = 1e-6  # of a channel
 _UNIT_FORGOTTEN_HZ = 1e4  # nothing is tuned this low, and nothing above 10 GHz is typed in MHz
+_WIDEST_RATIO = 100.0  # of a band's two edges, as far as that check goes
 
 _log = logging.getLogger(__name__)
 
@@ -28,7 +31,7 @@ Planned = tuple[Settings, ChannelPlan]
 
 
 def is_listed(band: BandSettings) -> bool:
-    return band.plan is not None or bool(band.list)
+    return band.plan is not None or band.file is not None or bool(band.list)
 
 
 def simulated_plan(settings: Settings) -> Planned:
@@ -77,7 +80,7 @@ def plan_within(settings: Settings, radio: Radio, real_valued: bool, tuning_is_s
 
     if not tuning_is_stated and 0 < radio.center_hz < min(_UNIT_FORGOTTEN_HZ, span_hz / 2) and not real_valued:
         raise _unit_forgotten(radio.center_hz)
-    whole, is_cut = _whole_plan(settings, grid), is_listed(settings.band)
+    whole, is_cut = _whole_plan(settings, grid, radio.session is None), is_listed(settings.band)
     if middle_hz > span_hz:  # so this is no baseband recording
         _require_plausible(whole[1])
     if is_cut and radio.traits.unbroken:
@@ -102,14 +105,19 @@ def _for_tuning(settings: Settings, grid: Callable[[BandSettings], ChannelPlan])
     return settings, plan
 
 
-def _whole_plan(settings: Settings, grid: Callable[[BandSettings], ChannelPlan]) -> Planned:
+def _whole_plan(settings: Settings, grid: Callable[[BandSettings], ChannelPlan], is_typed: bool = True) -> Planned:
+    """``is_typed`` says that the settings are a person's, and not those that a recording stored."""
     band = settings.band
+    if band.start_hz is not None and band.stop_hz is not None and _lacks_unit(band.start_hz, band.stop_hz):
+        raise _unit_forgotten(band.start_hz)
     if band.start_hz is not None and band.stop_hz is not None and band.start_hz >= band.stop_hz:
         raise InputError(f"--start, {format_hz(band.start_hz)}, must lie below --stop, {format_hz(band.stop_hz)}")
     plan = _listed_plan(band) if is_listed(band) else grid(_from_edges(band))
     _require_per_channel(settings, plan.channels)
     plan = ChannelPlan(plan.center_hz, plan.offsets_hz, plan.widths_hz, band.names or plan.names)
-    settings = _describing(settings, plan, [_index_of(channel, plan) for channel in band.exclude])
+    settings = _describing(settings, plan, excluded_channels(band.exclude, plan))
+    if is_typed:
+        warn_of_numbers_in_names(band.exclude, plan)
     if not is_listed(band) or (band.start_hz, band.stop_hz) == (None, None):
         return settings, plan
     slack_hz = _ROUNDING * plan.widths_hz
@@ -120,12 +128,12 @@ def _whole_plan(settings: Settings, grid: Callable[[BandSettings], ChannelPlan])
 
 
 def _listed_plan(band: BandSettings) -> ChannelPlan:
-    channels = band.list or band_named(band.plan or "").channels()
+    channels = band.list or (read_channels(band.file) if band.file else band_named(band.plan or "").channels())
     names = tuple(channel.name for channel in channels)
     centers_hz, widths_hz = [channel.center_hz for channel in channels], [channel.width_hz for channel in channels]
     if len(set(zip(centers_hz, widths_hz, strict=True))) < len(channels):
         twice_hz = next(hz for hz in centers_hz if centers_hz.count(hz) > 1)
-        raise InputError(f"band.list has the channel at {format_hz(twice_hz)} twice")
+        raise InputError(f"{band.file or 'band.list'} has the channel at {format_hz(twice_hz)} twice")
     return ChannelPlan.listed(centers_hz, widths_hz, names if any(names) else ())
 
 
@@ -208,21 +216,6 @@ def _describing(settings: Settings, plan: ChannelPlan, exclude: Sequence[int]) -
     return replace(settings, band=replace(band, list=listed))
 
 
-def _index_of(channel: int | str, plan: ChannelPlan) -> int:
-    if isinstance(channel, int):
-        if channel >= plan.channels:
-            by_name = (
-                f". Numbers count from 0; a channel can also be named, as in {plan.names[-1]!r}" if plan.names else ""
-            )
-            raise InputError(f"band.exclude names channel {channel}, but the last is {plan.channels - 1}{by_name}")
-        return channel
-    matches = [index for index, name in enumerate(plan.names) if name == channel]
-    matches = matches or [index for index, name in enumerate(plan.names) if name.lower() == channel.lower()]
-    if len(matches) != 1:
-        raise InputError(f"band.exclude names {channel!r}, but {len(matches) or 'no'} channels have that name")
-    return matches[0]
-
-
 def _require_per_channel(settings: Settings, channels: int) -> None:
     lists = {
         "band.names": settings.band.names or 0,
@@ -246,6 +239,12 @@ def _require_plausible(plan: ChannelPlan) -> None:
             f"the band of {plan.describe()} reaches below 0 Hz; a number without a unit is in Hz, "
             f"so did you mean {center_hz:g}k?"
         )
+
+
+def _lacks_unit(start_hz: float, stop_hz: float) -> bool:
+    """Whether the start is tiny, and would lie just under the stop in a larger unit."""
+    is_tiny = 0 < start_hz < _UNIT_FORGOTTEN_HZ < stop_hz
+    return is_tiny and any(stop_hz / _WIDEST_RATIO < start_hz * unit < stop_hz for unit in (1e6, 1e9))
 
 
 def _unit_forgotten(hz: float) -> InputError:

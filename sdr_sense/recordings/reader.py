@@ -13,6 +13,7 @@ from sdr_sense.errors import InputError, RunError
 from sdr_sense.recordings.container import READ_ERRORS, Capture, Source
 from sdr_sense.recordings.formats import Encoding, canonical_format
 from sdr_sense.recordings.locate import open_source, split_prefix
+from sdr_sense.recordings.misreading import HEAD_BYTES, warn_if_misread
 from sdr_sense.recordings.names import NameFacts, parse_name
 from sdr_sense.settings.schema import MAX_FREQUENCY_HZ, MAX_RATE_HZ, MIN_RATE_HZ
 
@@ -73,17 +74,24 @@ class Recording:
             raise ValueError(f"start and count must not be negative, not {start} and {count}")
         count = max(0, min(count, self.sample_count - start))
         samples = np.zeros(count, np.complex64) if self.real_valued else np.empty(count, np.complex64)
-        frame_bytes = self._block.strides[0]
         for done in range(0, count, len(self._block)):
             block = self._block[: count - done]
-            try:
-                self._source.extents.read_into(
-                    self._source.dataset.file, (start + done) * frame_bytes, block.reshape(-1).data
-                )
-            except READ_ERRORS as error:
-                raise RunError(f"cannot read {self.path} at sample {start + done}: {error}") from None
+            self._read_bytes(start + done, block.reshape(-1).data)
             self._encoding.decode(block[:, self._stream].ravel(), samples[done : done + len(block)])
         return samples
+
+    def check_format(self) -> None:
+        """Warn if the samples look like those of another format. Raises RunError."""
+        head = np.empty(min(HEAD_BYTES, self._source.extents.size_bytes), np.uint8)
+        self._read_bytes(0, head.data)
+        warn_if_misread(head, self._encoding, self.path)
+
+    def _read_bytes(self, first: int, buffer: memoryview) -> None:
+        """From a sample on."""
+        try:
+            self._source.extents.read_into(self._source.dataset.file, first * self._block.strides[0], buffer)
+        except READ_ERRORS as error:
+            raise RunError(f"cannot read {self.path} at sample {first}: {error}") from None
 
     def close(self) -> None:
         """Release the files. Closing twice is harmless."""

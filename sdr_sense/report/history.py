@@ -17,7 +17,7 @@ from sdr_sense.files import atomic_write, csv_cell, write_csv
 from sdr_sense.history.database import open_to_read
 from sdr_sense.history.reader import Band, Records, bands_in, records_of
 from sdr_sense.jit import Floats
-from sdr_sense.report.history_plot import Picture, plot_history
+from sdr_sense.report.history_plot import Picture, plot_history, time_axis
 from sdr_sense.settings.units import format_count
 
 MOST_PICTURES = 4
@@ -50,17 +50,21 @@ class _Totals:
         return sums._replace(longest_burst_s=self._longest_s, mean_level_db=mean_db, peak_level_db=self._peak_db)
 
 
-def report_history(path: Path, folder: Path) -> None:
+def report_history(path: Path, folder: Path, within: tuple[float, float]) -> None:
+    """Of the periods that start within two times."""
     periods, totals, plot = folder / "history.csv", folder / "occupancy.csv", folder / "history.png"
     with open_to_read(path) as database:
-        bands = bands_in(database)
+        bands = bands_in(database, within)
+        if not bands and (others := bands_in(database)):
+            first, last = _utc(min(b.start_unix_s for b in others)), _utc(max(b.end_unix_s for b in others))
+            raise InputError(f"{path} holds no period between --from and --to; it runs from {first} to {last}")
         if not bands:
             raise InputError(f"{path} holds no period yet")
         if len(bands) > MOST_PICTURES:
             _log.warning(
                 f"The plot shows the first {MOST_PICTURES} of {len(bands)} bands; the CSV files have them all."
             )
-        pictures = {band.id: Picture(band) for band in bands[:MOST_PICTURES]}
+        pictures = {band.id: Picture(band, time_axis(database, band)) for band in bands[:MOST_PICTURES]}
         with atomic_write(periods) as file:
             text = io.TextIOWrapper(file, "utf-8", newline="")
             summary = [record for band in bands for record in _export(database, band, text, pictures.get(band.id))]
@@ -82,16 +86,16 @@ def _export(
     ]
     cells = [tuple(map(csv_cell, place)) for place in places]
     if not text.tell():
-        writer.writerow(["start_utc", "length_s", *_PLACE, *_FIGURES, *_LEVELS])
+        writer.writerow(["start_utc", "length_s", *_PLACE, *_FIGURES, *_LEVELS, "radio"])
     for records in records_of(database, band):
         totals.add(records)
         if picture is not None:
             picture.add(records)
         times = records.start_unix_s.tolist(), records.length_s.round(6).tolist(), records.channel.tolist()
         for start_unix_s, length_s, channel, figures in zip(*times, _figures(records), strict=True):
-            writer.writerow((_utc(start_unix_s), length_s, *cells[int(channel)], *figures))
+            writer.writerow((_utc(start_unix_s), length_s, *cells[int(channel)], *figures, csv_cell(band.radio)))
     for place, figures in zip(places, _figures(totals.records()), strict=True):
-        yield dict(zip((*_PLACE, *_FIGURES, *_LEVELS), (*place, *figures), strict=True))
+        yield dict(zip((*_PLACE, *_FIGURES, *_LEVELS, "radio"), (*place, *figures, band.radio), strict=True))
 
 
 def _figures(records: Records) -> Iterator[list[float | None]]:

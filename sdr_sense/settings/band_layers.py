@@ -4,10 +4,11 @@ from typing import Any
 
 from sdr_sense.errors import InputError
 
-_WAYS = ("plan",), ("list",), ("channels", "channel_width_hz")
+_WAYS = ("plan",), ("file",), ("list",), ("channels", "channel_width_hz")
 _EDGES = "start_hz", "stop_hz"
 _PER_CHANNEL = "names", "exclude"
-_OPTIONS = {"plan": "--band", "list": "band.list", "channels": "--channels", "channel_width_hz": "--channel-width"}
+_OPTIONS = {"plan": "--band", "file": "band.file", "list": "band.list"}
+_OPTIONS |= {"channels": "--channels", "channel_width_hz": "--channel-width"}
 
 
 def still_valid(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

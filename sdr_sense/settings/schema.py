@@ -6,6 +6,7 @@ from msgspec import Meta, Struct, field
 
 SETTINGS_VERSION = 1
 MAX_CHANNELS = 4096
+DEFAULT_SENSOR_ID = "sdr-sense"
 MAX_FREQUENCY_HZ = 1e12
 MIN_RATE_HZ, MAX_RATE_HZ = 1.0, 1e10
 
@@ -52,6 +53,7 @@ class ListedChannel(Section, frozen=True, kw_only=True):
 
 class BandSettings(Section, frozen=True):
     plan: Text | None = None
+    file: Text | None = None
     list: Annotated[tuple[ListedChannel, ...], Meta(max_length=MAX_CHANNELS)] = ()
     start_hz: Frequency | None = None
     stop_hz: Frequency | None = None
@@ -159,7 +161,7 @@ class CalibrationSettings(Section, frozen=True):
 
 class StreamSettings(Section, frozen=True):
     publish: Text = "tcp://127.0.0.1:5556"
-    sensor_id: Annotated[str, Meta(min_length=1, max_length=256)] = "sdr-sense"
+    sensor_id: Annotated[str, Meta(min_length=1, max_length=256)] = DEFAULT_SENSOR_ID
     gnuradio: Text | None = None
     claims: Text | None = None
     secret_key: Text | None = None
@@ -176,6 +178,8 @@ class RunSettings(Section, frozen=True):
     align: bool = False
     record: Text | None = None
     events: Text | None = None
+    spectrum_csv: Text | None = None
+    spectrum_period_s: Annotated[float, Meta(ge=1e-3, le=86400)] = 1.0
     history: Text | None = None
     history_period_s: Annotated[float, Meta(ge=1e-3, le=86400)] | None = None
     loop: bool = False

@@ -96,6 +96,11 @@ def format_hz(hz: float) -> str:
     return f"{hz:.6g} Hz"
 
 
+def format_rate(rate_hz: float) -> str:
+    """A sample rate, without the last digits that a synthesiser misses."""
+    return format_hz(float(f"{rate_hz:.6g}")).replace("Hz", "S/s")
+
+
 def format_range_hz(low_hz: float, high_hz: float) -> str:
     return f"{format_hz(low_hz)} to {format_hz(high_hz)}"
 

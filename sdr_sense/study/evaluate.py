@@ -58,7 +58,7 @@ def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask; in the checkout run: pip install '.[dask]'") from None
+        raise InputError("--scheduler needs Dask; run: pip install distributed") from None
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -30,6 +30,7 @@ _PRIVATELY = {
         "record": None,
         "events": None,
         "history": None,
+        "spectrum_csv": None,
         "loop": False,
         "intervals": None,
         "duration_s": None,
@@ -148,7 +149,7 @@ class _Replays:
         with quietly():
             if math.isinf(radio.traits.duration_s):
                 trial["radio"] = {"sample_rate_hz": radio.sample_rate_hz, "tuned_hz": notebook.window.center_hz}
-                trial["radio"]["swap_iq"] = False  # what was kept has been mirrored back already
+                trial["radio"] |= {"swap_iq": False, "remove_dc": False}  # what was kept is corrected already
                 layers = [msgspec.to_builtins(self.source.settings), trial]
                 replay = open_source(layers, self.should_stop, self.hearing.kept)
             else:

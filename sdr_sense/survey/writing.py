@@ -30,6 +30,11 @@ def outlook(result: Result) -> str:
     heard_s = min(channel.heard_s for channel in result.traffic)
     method = "a replay" if result.is_replayed else "a model of the traffic, which leaves holds and the watch out"
     text = f"On the {format_s(heard_s)} heard of each channel, expect {_figures(advice.forecast)}."
+    if result.hearing.fell_behind and advice.choice.watch:
+        lost = f"{result.hearing.lost_share:.0%} of the samples were lost"
+        return f"There is no forecast for the watch: {lost}, and it grants little or nothing while that lasts."
+    if result.hearing.fell_behind:
+        text += " That holds only without the watch, which would lose samples as this survey did."
     if heard_s < _FEWEST_INTERVALS * advice.choice.interval_s:
         text += " That is too short to see users come and go, so the true harm may be far higher."
     if advice.changed:
@@ -69,8 +74,9 @@ def settings_text(result: Result) -> str:
     tables: dict[str, Table] = {name: dict(table) for name, table in result.given.items() if isinstance(table, dict)}
     tables.setdefault("radio", {})["device"] = from_any_folder(result.source.settings.radio.device)
     tables.setdefault("sensing", {})["front_end"] = tables.get("sensing", {}).get("front_end") or "filterbank"
-    if file := tables.get("calibration", {}).get("file"):
-        tables["calibration"]["file"] = os.path.abspath(os.path.expanduser(file))
+    for table in "calibration", "band":
+        if file := tables.get(table, {}).get("file"):
+            tables[table]["file"] = os.path.abspath(os.path.expanduser(file))
     reasons = {}
     for name, (value, reason) in recommendations(result).items():
         reasons[name] = reason

@@ -20,17 +20,16 @@ function tableRow(...cells) {
 
 function showSign(view) {
   const { state, now, fault, flags, silence_s: silenceS } = view;
-  const [headline, detail] = SIGNS[state] ?? ["Live", `${now.split("I").length - 1} of ${now.length} channels idle`];
+  const origin = NOT_LIVE[flags.find((flag) => Object.hasOwn(NOT_LIVE, flag))];
+  const idle = `${now.split("I").length - 1} of ${now.length} channels idle`;
+  const [headline, detail] = SIGNS[state] ?? [origin ?? "Live", idle];
   const silence = state === "silent" ? `Nothing heard for ${Math.round(silenceS)} s.` : "";
-  const origins = flags
-    .filter((flag) => Object.hasOwn(NOT_LIVE, flag))
-    .map((flag) => `· ${NOT_LIVE[flag]}, not the air now`);
   const missing = flags.includes("sensor_missing") && "· A fused sensor is missing: see Sensors below";
   document.body.dataset.state = state;
   document.body.classList.toggle("warned", missing);
   document.title = `${headline} · sdr-sense`;
   if (byId("headline").textContent !== headline) byId("headline").textContent = headline; // announced on each change
-  byId("detail").textContent = [silence, detail, missing, ...origins, fault && `Reported: ${fault}`]
+  byId("detail").textContent = [silence, detail, missing, origin && "· Not the air now", fault && `Reported: ${fault}`]
     .filter(Boolean)
     .join(" ");
 }

@@ -23,7 +23,7 @@ from sdr_sense.radios.live.read_back import ReadBack
 from sdr_sense.radios.live.tape import Tape
 from sdr_sense.radios.watchdog import Watchdog
 from sdr_sense.settings.schema import RadioSettings
-from sdr_sense.settings.units import format_hz
+from sdr_sense.settings.units import format_hz, format_rate
 
 TIMEOUT_S = 0.4
 """A radio that is silent for this long has failed."""
@@ -215,7 +215,7 @@ class LiveRadio(Radio):
         asked_hz = given_hz or min(least_hz, self.traits.top_rate_hz)
         if rate_hz < 0.75 * asked_hz or (given_hz and rate_hz > 1.33 * given_hz):
             raise InputError(
-                f"the radio runs at a sample rate of {format_hz(rate_hz)} when asked for {format_hz(asked_hz)}"
+                f"the radio runs at a sample rate of {format_rate(rate_hz)} when asked for {format_rate(asked_hz)}"
             )
         return rate_hz
 

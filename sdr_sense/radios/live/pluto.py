@@ -20,7 +20,7 @@ from sdr_sense.radios.base import Block
 from sdr_sense.radios.live.base import LIVE_TRAITS, OVERDUE_S, TIMEOUT_S, LiveRadio, tx_gain_within
 from sdr_sense.radios.live.read_back import ReadBack
 from sdr_sense.settings.schema import RadioSettings
-from sdr_sense.settings.units import format_hz
+from sdr_sense.settings.units import format_hz, format_rate
 
 _MIN_RATE_HZ, _MAX_RATE_HZ = 521e3, 61.44e6
 _RX_FULL_SCALE, _TX_FULL_SCALE = 2048, 32767
@@ -49,7 +49,7 @@ def load_libraries() -> tuple[Any, Any]:
         import adi
         import iio
     except ImportError as error:
-        raise RunError(f"a Pluto needs pyadi-iio ({error}); in the checkout run: pip install '.[pluto]'") from None
+        raise RunError(f"a Pluto needs pyadi-iio ({error}); run: pip install pyadi-iio 'pylibiio<1'") from None
     except (OSError, AttributeError, TypeError) as error:
         raise RunError(
             f"libiio 0.x is missing, or does not match its Python bindings ({error}); "
@@ -154,7 +154,7 @@ class PlutoRadio(LiveRadio):
 
     def _set_rates(self, chip_rate_hz: float, divided: bool) -> float:
         chip_rate_hz = min(max(chip_rate_hz, _MIN_RATE_HZ), _MAX_RATE_HZ)
-        with self._talking(f"setting {format_hz(chip_rate_hz)} as its sample rate") as sdr:
+        with self._talking(f"setting {format_rate(chip_rate_hz)} as its sample rate") as sdr:
             sdr.sample_rate = math.ceil(chip_rate_hz)
             if self._can_divide():
                 sdr.rx_dec8_filter_en = divided
@@ -295,7 +295,7 @@ class PlutoRadio(LiveRadio):
 
     def _why_no_stream(self) -> str | None:
         if self.sample_rate_hz > _TRAITS.easy_rate_hz * (1 + 1e-6):
-            return f"a Pluto's link carries {format_hz(_TRAITS.easy_rate_hz)} without gaps, and this band takes more"
+            return f"a Pluto's link carries {format_rate(_TRAITS.easy_rate_hz)} without gaps, and this band takes more"
         with self._talking("reading its status"):
             self._take_overflow()
         return None if self._has_status else "this Pluto's firmware does not report lost samples"

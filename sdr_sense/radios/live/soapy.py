@@ -35,7 +35,7 @@ from sdr_sense.radios.live.soapy_transmitter import (
     turn_down,
 )
 from sdr_sense.settings.schema import RadioSettings
-from sdr_sense.settings.units import format_hz
+from sdr_sense.settings.units import format_hz, format_rate
 
 _EASY_RATE_HZ = 8e6  # what USB 2 carries
 _DRAIN_S = 2e-3
@@ -170,7 +170,7 @@ class SoapyRadio(LiveRadio):
             rate_hz = super().choose_rate(wanted_hz, least_hz, given_hz)
             if not rates_agree(better_hz := self._well_filtered_hz(rate_hz), rate_hz):
                 _log.warning(
-                    f"At {format_hz(rate_hz)} this radio bypasses a filter, so signals from beyond the band can make "
+                    f"At {format_rate(rate_hz)} this radio bypasses a filter, so signals from beyond the band can make "
                     f"channels look busy. --sample-rate {better_hz:.0f} has no such flaw."
                 )
             return rate_hz
@@ -200,7 +200,7 @@ class SoapyRadio(LiveRadio):
         except (RadioFault, InputError):
             if rate_hz > (top_hz := self.traits.top_rate_hz):
                 raise InputError(
-                    f"the radio has no sample rate of {format_hz(rate_hz)}; its highest is {format_hz(top_hz)}"
+                    f"the radio has no sample rate of {format_rate(rate_hz)}; its highest is {format_rate(top_hz)}"
                 ) from None
             if offered_hz == rate_hz:
                 raise
@@ -217,8 +217,8 @@ class SoapyRadio(LiveRadio):
             self._choose_filter(taken_hz)
         if not rates_agree(delivered_hz := self._pace().rate_hz, taken_hz):
             raise InputError(
-                f"the radio delivers a sample rate of {format_hz(round(delivered_hz, -3))} while its driver reports "
-                f"{format_hz(taken_hz)}; give a --sample-rate that the radio has and that its link carries"
+                f"the radio delivers a sample rate of {format_rate(round(delivered_hz, -3))} while its driver reports "
+                f"{format_rate(taken_hz)}; give a --sample-rate that the radio has and that its link carries"
             )
         return taken_hz
 

@@ -21,7 +21,7 @@ from sdr_sense.jit import Samples
 from sdr_sense.radios.live.soapy_clock import HardwareClock
 from sdr_sense.radios.live.soapy_stream import POLL_S, Piece, RxStream
 from sdr_sense.radios.live.tape import CLOCK_ERROR
-from sdr_sense.settings.units import format_hz
+from sdr_sense.settings.units import format_rate
 
 CHUNK_S = 2e-3
 """The most that one call asks for: UHD blocks until a read is full, and TX must not run dry meanwhile."""
@@ -168,7 +168,7 @@ class Receiver:
             piece, self._jumps = piece._replace(after_loss=True), self._jumps + 1
             if self._jumps > _MOST_JUMPS:
                 raise RadioFault(
-                    f"the radio's timestamps do not fit a sample rate of {format_hz(self._rate_hz)}; "
+                    f"the radio's timestamps do not fit a sample rate of {format_rate(self._rate_hz)}; "
                     "another program may be using it"
                 )
         elif len(piece.samples):

@@ -17,7 +17,7 @@ from sdr_sense.radios.sim.mac import SimulatedMac
 from sdr_sense.radios.sim.rig import Rig
 from sdr_sense.radios.sim.scene import Scene, Source, busy_channels, subkey
 from sdr_sense.settings.schema import RigSettings, SimSettings
-from sdr_sense.settings.units import format_hz, from_db
+from sdr_sense.settings.units import format_rate, from_db
 
 _DAC_BITS = 15
 MIXER_GAIN_DB = 18.0
@@ -115,7 +115,7 @@ class SimRadio(Radio):
         return max(1.0, round(_RENDERING_MARGIN * self.sample_rate_hz / LINK_RATE_HZ, 2))
 
     def keep_streaming(self) -> str | None:
-        return None if self.traits.unbroken else f"the simulator delivers {format_hz(LINK_RATE_HZ)} without gaps"
+        return None if self.traits.unbroken else f"the simulator delivers {format_rate(LINK_RATE_HZ)} without gaps"
 
     def describe_wait(self) -> str:
         return f"{super().describe_wait()} The simulator starts slowly with many --channels or a long --interval."
