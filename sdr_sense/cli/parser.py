@@ -104,7 +104,7 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=_path,
         metavar="CONFIG.toml",
-        help="settings, which options override; a recording; or - for stdin",
+        help="settings, a recording, or - for stdin",
     )
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any other setting")
     add = parser.add_argument_group("radio").add_argument
@@ -124,7 +124,7 @@ def _radio_and_band(parser: argparse.ArgumentParser) -> None:
         "--band",
         dest="band.plan",
         metavar="NAME",
-        help="a named plan, as sdr-sense bands lists them; or a CSV file of channels",
+        help="a plan from sdr-sense bands, or a CSV file of channels",
     )
     add("--start", dest="band.start_hz", metavar="HZ", help="the band's lower edge")
     add("--stop", dest="band.stop_hz", metavar="HZ", help="the band's upper edge")
@@ -172,7 +172,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
         "--spectrum-csv",
         dest="run.spectrum_csv",
         metavar="FILE",
-        help="append the spectrum each second, as rtl_power does",
+        help="append spectra in rtl_power's format",
     )
     add("--sensor-id", dest="stream.sensor_id", metavar="NAME", help="names this sensor in messages and in a history")
     add("--loop", dest="run.loop", action="store_const", const=True, help="play a recording over and over")
@@ -282,9 +282,7 @@ def _examples(parser: argparse.ArgumentParser) -> None:
 
 def _emulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("radio", type=str.lower, choices=["pluto"], help="an ADALM-Pluto")
-    parser.add_argument(
-        "options", nargs=argparse.REMAINDER, help="such as --band NAME; --help after the radio lists them"
-    )
+    parser.add_argument("options", nargs=argparse.REMAINDER, help="such as --band NAME; --help here lists them")
 
 
 def _listen(parser: argparse.ArgumentParser) -> None:

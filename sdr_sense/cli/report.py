@@ -18,7 +18,7 @@ from sdr_sense.report.log import read_log
 from sdr_sense.report.plot import plot_occupancy
 from sdr_sense.report.table import occupancy_records
 from sdr_sense.settings.units import format_count, parse_quantity
-from sdr_sense.stream.messages import Decision, Withdrawal
+from sdr_sense.stream.messages import Airtime, Decision
 from sdr_sense.stream.occupancy import Grid, Occupancy
 
 _MAX_BANDS = 256
@@ -61,6 +61,7 @@ def _report_log(args: argparse.Namespace) -> None:
     tuned_hz, offset_hz = _hz(args.tuned, "--tuned"), _hz(args.offset, "--offset") or 0.0
     table, plot = args.out / "occupancy.csv", args.out / "occupancy.png"
     bands: dict[Grid, Occupancy] = {}
+    has_events = False
     export: Export | None = None
     annotations: Annotations | None = None
     with ExitStack() as files:
@@ -77,10 +78,10 @@ def _report_log(args: argparse.Namespace) -> None:
         make_folder(args.out)
         require_writable(table, plot)
         for grid, message in read_log(args.log):
-            if isinstance(message, Withdrawal):
-                bands[grid].withdraw(message)
             if not isinstance(message, Decision):
-                if annotations:
+                bands[grid].amend(message)
+                has_events = True
+                if annotations and not isinstance(message, Airtime):
                     annotations.amend(message)
                 continue
             if grid not in bands:
@@ -94,6 +95,11 @@ def _report_log(args: argparse.Namespace) -> None:
         if export and annotations:
             export.write(annotations, tuned_hz, offset_hz, args.swap_iq)
             _log.info(f"Wrote {export.meta_path}, with the samples beside it.")
+    if not has_events:
+        _log.warning(
+            "The log holds decisions alone, so users that came between two tests are missing from the report. "
+            "A log from --events has them."
+        )
     write_csv(table, list(occupancy_records(list(bands.values()))))
     plot_occupancy(list(bands.values()), plot)
     decisions = sum(band.intervals for band in bands.values())

@@ -6,7 +6,16 @@ import msgspec
 
 from sdr_sense.dashboard.monitor import Monitor
 from sdr_sense.stream.diagnosis import ExplainingSubscriber
-from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, SPECTRUM_TOPIC, Grant, Message, Spectrum, Status
+from sdr_sense.stream.messages import (
+    AIRTIME_TOPIC,
+    MAX_MESSAGE_BYTES,
+    SPECTRUM_TOPIC,
+    Airtime,
+    Grant,
+    Message,
+    Spectrum,
+    Status,
+)
 
 _POLL_S = 0.1
 
@@ -24,11 +33,16 @@ class Feed(ExplainingSubscriber):
     def _subscribe(self) -> None:
         super()._subscribe()
         self._socket.subscribe(SPECTRUM_TOPIC)
+        self._socket.subscribe(AIRTIME_TOPIC)
 
     def _take(self, frames: list[bytes]) -> Message | Status | None:
-        if len(frames) == 2 and frames[0] == SPECTRUM_TOPIC and len(frames[1]) <= MAX_MESSAGE_BYTES:
-            self._shown.add_spectrum(msgspec.json.decode(frames[1], type=Spectrum))
-            return None
+        if len(frames) == 2 and len(frames[1]) <= MAX_MESSAGE_BYTES:
+            if frames[0] == SPECTRUM_TOPIC:
+                self._shown.add_spectrum(msgspec.json.decode(frames[1], type=Spectrum))
+                return None
+            if frames[0] == AIRTIME_TOPIC:
+                self._shown.add_airtime(msgspec.json.decode(frames[1], type=Airtime))
+                return None
         message = super()._take(frames)
         while self._waiting:
             self._shown.update(self._waiting.popleft(), self.status, self.health)

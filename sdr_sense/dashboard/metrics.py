@@ -73,12 +73,16 @@ def _channel_metrics(view: View, grid: Grid) -> Iterator[Metric]:
     looks = CounterMetricFamily("sdr_sense_channel_looks", "Intervals with a test of the channel.", labels=labels)
     verdicts = CounterMetricFamily("sdr_sense_channel_verdicts", "Intervals by verdict.", labels=[*labels, "verdict"])
     withdrawn = CounterMetricFamily("sdr_sense_channel_withdrawn", "Grants that were taken back.", labels=labels)
+    seconds = CounterMetricFamily("sdr_sense_channel_seconds", "Time by its kind.", labels=[*labels, "kind"])
     for channel in range(grid.channels):
         values = [str(channel), f"{grid.centers_hz[channel]:.0f}", grid.name(channel)]
         looks.add_metric(values, view.looked[channel])
         withdrawn.add_metric(values, view.withdrawn[channel])
         for verdict, word in _VERDICTS.items():
             verdicts.add_metric([*values, word], view.counts[verdict][channel])
+        for kind in "known", "busy", "granted":
+            seconds.add_metric([*values, kind], view.times[f"{kind}_s"][channel])
+    yield seconds
     yield looks
     yield verdicts
     yield withdrawn

@@ -7,10 +7,12 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 from sdr_sense.dashboard.waterfall import FRAMES, STEP_DB, Frame, Waterfall, marked
 from sdr_sense.settings.schema import MAX_CHANNELS
 from sdr_sense.stream.messages import (
+    Airtime,
     Decision,
     Grant,
     GroupTest,
@@ -52,6 +54,8 @@ class View:
     looked: list[int]
     withdrawn: list[int]
     counts: dict[str, list[int]]
+    times: dict[str, Any]
+    """The fields of ``Times``."""
     interval_s: float
     now: str
     """The newest verdicts. Like the next two fields, it is empty unless the sensor is running."""
@@ -104,7 +108,7 @@ class Monitor:
             decision = self._decision
             if decision is None or not (self._occupancy and self._waterfall) or withdrawal.run_id != decision.run_id:
                 return
-            self._occupancy.withdraw(withdrawal)
+            self._occupancy.amend(withdrawal)
             if withdrawal.seq == decision.seq:
                 self._waterfall.withdraw(withdrawal)
                 self._rows[-1] = marked(self._rows[-1], withdrawal.channels, UNKNOWN)
@@ -113,9 +117,16 @@ class Monitor:
         """Its channels become idle in the newest row."""
         with self._lock:
             decision = self._decision
+            if self._occupancy is not None:
+                self._occupancy.amend(grant)
             if decision and self._waterfall and (grant.run_id, grant.seq) == (decision.run_id, decision.seq):
                 self._waterfall.grant(grant)
                 self._rows[-1] = marked(self._rows[-1], grant.channels, IDLE)
+
+    def add_airtime(self, airtime: Airtime) -> None:
+        with self._lock:
+            if self._occupancy is not None:
+                self._occupancy.amend(airtime)
 
     def add_spectrum(self, spectrum: Spectrum) -> None:
         """Raises ValueError if it makes no sense."""
@@ -179,6 +190,7 @@ class Monitor:
                 looked=list(occupancy.looked) if occupancy else [],
                 withdrawn=list(occupancy.withdrawn) if occupancy else [],
                 counts={v: list(occupancy.counts[v]) for v in (IDLE, BUSY, BUSY_GROUP)} if occupancy else {},
+                times=occupancy.times()._asdict() if occupancy else {},
                 interval_s=decision.end_s - decision.start_s if decision else 0.0,
                 now=self._rows[-1] if live else "",
                 tests=live.tests[:MAX_CHANNELS] if live else [],

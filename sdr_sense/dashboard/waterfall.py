@@ -7,12 +7,14 @@ from itertools import islice
 
 from msgspec import Struct
 
-from sdr_sense.stream.messages import VOIDING_FLAGS, Decision, Grant, Spectrum, Trace, Withdrawal
+from sdr_sense.stream.messages import ROW_STEP_DB, VOIDING_FLAGS, Decision, Grant, Rows, Spectrum, Trace, Withdrawal
 from sdr_sense.stream.occupancy import IDLE, UNKNOWN, Grid
 
 FRAMES = 1000
 """Two minutes of them."""
-STEP_DB = 0.5
+STEP_DB = ROW_STEP_DB
+_FINE_FRAMES = 50  # that keep their rows: at a greater depth, a row is far thinner than a pixel
+_MOST_FINE_BYTES = 1 << 17
 _MOST_BINS = 1 << 14
 _MOST_ROWS = 64  # intervals in one frame: a run that goes flat out has more
 _LEAST_S = 0.12
@@ -57,6 +59,7 @@ class Frame(Struct):
     """For each channel, the code of the most notable thing that happened to it."""
     granted: str
     """For each channel, a digit: the ninths of the frame's decisions that granted it and were not withdrawn."""
+    rows: Rows | None = None
 
 
 def marked(codes: str, channels: Iterable[int], code: str) -> str:
@@ -122,11 +125,13 @@ class Waterfall:
         traces = spectrum.details or [Trace(**{name: getattr(spectrum, name) for name in Trace.__struct_fields__})]
         if sum(len(trace.power_db) + 1 for trace in traces) > _MOST_BINS or not all(map(_is_sound, traces)):
             raise ValueError("the spectrum is too large, or its lists differ in length")
+        if spectrum.rows is not None and not _are_sound(spectrum.rows):
+            raise ValueError("the spectrum's rows are too large, or differ in length")
         self._spectrum_s = now_s
         if self.reasons:
-            self._close(traces, now_s, is_over_noise=False)
+            self._close(traces, now_s, is_over_noise=False, rows=spectrum.rows)
 
-    def _close(self, traces: list[Trace], now_s: float, is_over_noise: bool) -> None:
+    def _close(self, traces: list[Trace], now_s: float, is_over_noise: bool, rows: Rows | None = None) -> None:
         if is_over_noise != self.is_over_noise:  # the two kinds of level cannot share a scale
             self._frames.clear()
         self.traces, self.is_over_noise = traces, is_over_noise
@@ -141,8 +146,11 @@ class Waterfall:
                 pieces=[Piece(t.first_hz, t.bin_hz, _steps(t.peak_db or t.power_db, base_db)) for t in traces],
                 reasons="".join(min(column, key=_NOTABLE.index) for column in columns),
                 granted="".join(str(round(9 * column.count(IDLE) / len(column))) for column in columns),
+                rows=rows,
             )
         )
+        if len(self._frames) > _FINE_FRAMES:
+            self._frames[-_FINE_FRAMES - 1].rows = None
         self.count, self._opened_s = self.count + 1, now_s
         self._rows.clear()
 
@@ -150,6 +158,11 @@ class Waterfall:
 def _is_sound(trace: Trace) -> bool:
     lengths = {len(trace.power_db), len(trace.floor_db), len(trace.peak_db or trace.power_db)}
     return len(lengths) == 1 and trace.bin_hz > 0
+
+
+def _are_sound(rows: Rows) -> bool:
+    is_small = sum(len(row) + 1 for row in rows.levels) <= _MOST_FINE_BYTES
+    return is_small and len(set(map(len, rows.levels))) <= 1 and rows.bin_hz > 0
 
 
 def _steps(levels_db: Sequence[float | None], base_db: float) -> bytes:

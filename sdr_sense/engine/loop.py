@@ -30,11 +30,13 @@ from sdr_sense.engine.claims import Claims
 from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.following import Following
 from sdr_sense.engine.grants import Grants
-from sdr_sense.engine.observers import SpectrumFeed, open_history
+from sdr_sense.engine.observers import AirtimeFeed, SpectrumFeed, open_history, require_separate_files
 from sdr_sense.engine.outbox import Outbox, Sink
 from sdr_sense.engine.schedule import Findings
 from sdr_sense.engine.sinks import EventLog
+from sdr_sense.engine.spectrum_csv import SpectrumCsv
 from sdr_sense.engine.vetoes import Vetoes, mask_of
+from sdr_sense.engine.watching import Watching
 from sdr_sense.errors import RadioFault, Stopped
 from sdr_sense.frontends.listening import Measurement, Period, all_vetoed
 from sdr_sense.history.writer import default_period_s
@@ -55,7 +57,8 @@ class Engine:
     def __init__(self, source: Source) -> None:
         self.counters: Counter[str] = Counter(intervals=0, tests=0, idle=0, late=0, skipped=0)
         self._spectra: SpectrumFeed | None = None
-        settings, clock = source.settings, source.radio.clock
+        self._airtime: AirtimeFeed | None = None
+        settings = source.settings
         with ExitStack() as resources:
             resources.callback(source.radio.close)
             recorded = self._recorded = Recorded(source.radio, settings.run.record) if settings.run.record else None
@@ -70,14 +73,7 @@ class Engine:
             resources.callback(self._radio.close)
             resources.push(self._report_failure)  # also before closing, which can crash a driver
             resources.callback(self._radio.stop_tx)
-            if settings.run.events:
-                events = EventLog(settings.run.events, not clock.paced, clock.should_stop)
-                logs.callback(events.close)
-                self._sinks.append(events)
-            if (history := open_history(self.source)) is not None:
-                logs.callback(history.close)
-                self._sinks.append(history)
-            self._history = history
+            self._open_files(logs)
             self.front_end = build_front_end(self.source)
             self._is_fed = math.isfinite(self._radio.given)
             if not self._is_fed:
@@ -97,6 +93,18 @@ class Engine:
             resources.callback(self._schedule.close)
             self._announce()
             self._resources = resources.pop_all()
+
+    def _open_files(self, files: ExitStack) -> None:
+        run, clock = self.source.settings.run, self._radio.clock
+        require_separate_files(run)
+        self._events = files.enter_context(closing(EventLog(run.events, clock))) if run.events else None
+        self._history = open_history(self.source)
+        if self._history is not None:
+            files.callback(self._history.close)
+        self._sinks += [sink for sink in (self._events, self._history) if sink is not None]
+        self._csv = None
+        if run.spectrum_csv:
+            self._csv = files.enter_context(closing(SpectrumCsv(run.spectrum_csv, run.spectrum_period_s, clock)))
 
     @property
     def intervals(self) -> float:
@@ -131,16 +139,17 @@ class Engine:
 
     def _run(self, in_steps: bool) -> Steps:
         radio, limit = self._radio, self.intervals
-        if self._publisher.is_publishing:
-            may_withdraw = not isinstance(self._schedule, Following)
-            self._spectra = SpectrumFeed(self.front_end, self._publisher, may_withdraw and radio.clock.paced)
+        self._start_feeds()
         self._publisher.wait_for_joiners()
         self._publisher.report("running")
         radio.start(lambda hang: self._publisher.report("fault", hang), self._schedule.lapse)
         self._schedule.start()
+        zero_unix_s = time.time() - (radio.clock.now_s() if radio.clock.aligned else 0.0)
         if self._history is not None:
             period_s = self.source.settings.run.history_period_s or default_period_s(self.source.interval_s, limit)
-            self._history.start(period_s, time.time() - (radio.clock.now_s() if radio.clock.aligned else 0.0))
+            self._history.start(period_s, zero_unix_s)
+        if self._csv is not None:
+            self._csv.start(zero_unix_s)
         seq = -1
         with suppress(Stopped):
             while self.counters["intervals"] < limit and (following := radio.next_interval(seq)) is not None:
@@ -159,6 +168,20 @@ class Engine:
                     radio.recover()
         if self._spectra is not None:
             self._spectra.flush()
+        if self._airtime is not None:
+            with self._outbox.lock:
+                self._airtime.add(self._schedule.take_activity())
+                self._airtime.send()
+
+    def _start_feeds(self) -> None:
+        publisher, is_paced = self._publisher, self._radio.clock.paced
+        if publisher.is_publishing or self._csv is not None:
+            may_withdraw = not isinstance(self._schedule, Following)
+            self._spectra = SpectrumFeed(self.front_end, publisher, may_withdraw and is_paced, self._csv)
+        if publisher.is_publishing or self._events is not None:
+            outlets = [publisher.send_airtime, *([self._events.put] if self._events else [])]
+            self._airtime = AirtimeFeed(self.source.plan.channels, outlets)
+            self._sinks.append(self._airtime)
 
     def publish_locally(self) -> str:
         """Before the run starts, open one more endpoint for a program on this machine."""
@@ -198,9 +221,21 @@ class Engine:
             notes.first_interval = self._radio.first_interval
         with self._noting_faults():
             self._radio.finish(seq, decision.flags, notes)
-        if self._history is not None:
-            with self._outbox.lock:
-                self._history.end_interval(self._schedule.take_activity())
+        self._tally()
+
+    def _tally(self) -> None:
+        """The watch sums up what it hears by itself, and so need not be asked in each interval."""
+        history, airtime = self._history, self._airtime
+        if history is None and (airtime is None or (isinstance(self._schedule, Watching) and not airtime.is_due)):
+            return
+        with self._outbox.lock:
+            activity = self._schedule.take_activity()
+            if history is not None:
+                history.end_interval(activity)
+            if airtime is not None:
+                airtime.add(activity)
+                if airtime.is_due:
+                    airtime.send()
 
     def _test(self, seq: int) -> Generator[int, None, tuple[Outcome, list[Measurement]]]:
         """The checks that are due, and then as many rounds of tests as the policy proposes."""

@@ -1,22 +1,38 @@
-"""What a run tells besides its decisions: the spectrum and the history."""
+"""What a run tells besides its decisions: the spectrum, the airtime and the history."""
 
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import combinations
 from pathlib import Path
 
+import numpy as np
+
+from sdr_sense.engine.spectrum_csv import SpectrumCsv
 from sdr_sense.errors import InputError
 from sdr_sense.frontends.base import FrontEnd
 from sdr_sense.history.writer import Author, HistoryWriter
+from sdr_sense.model.activity import Activity
 from sdr_sense.radios.opening import Source, name_of_radio
-from sdr_sense.settings.schema import DEFAULT_SENSOR_ID
-from sdr_sense.stream.messages import Decision, Spectrum
+from sdr_sense.settings.schema import DEFAULT_SENSOR_ID, RunSettings
+from sdr_sense.stream.messages import Airtime, Decision, Message, Spectrum
 from sdr_sense.stream.publisher import Publisher
+from sdr_sense.stream.spans import Spans
 
+_AIRTIME_PERIOD_S = 0.5  # of stream time
+_MICROSECONDS = 6  # decimal places
 _PACED_PERIOD_S = 0.12  # often enough for a waterfall to flow
 _FLAT_OUT_PERIOD_S = 0.3  # such a run has no time to spare
 _STEP_S = 2e-4  # a watch that is no further behind the radio has to wait for its next block
+
+
+def require_separate_files(run: RunSettings) -> None:
+    named = {"--history": run.history, "--events": run.events, "--spectrum-csv": run.spectrum_csv}
+    paths = [(option, os.path.realpath(os.path.expanduser(path))) for option, path in named.items() if path]
+    for (option, path), (other_option, other_path) in combinations(paths, 2):
+        if path == other_path:
+            raise InputError(f"{option} and {other_option} both name {path}; give each a file of its own")
 
 
 def open_history(source: Source) -> HistoryWriter | None:
@@ -24,11 +40,53 @@ def open_history(source: Source) -> HistoryWriter | None:
     if settings.run.history is None:
         return None
     path, origin = Path(os.path.expanduser(settings.run.history)), " ".join(radio.traits.origin)
-    if settings.run.events and os.path.realpath(os.path.expanduser(settings.run.events)) == os.path.realpath(path):
-        raise InputError(f"--history and --events both name {path}; give each a file of its own")
     sensor_id = settings.stream.sensor_id
     author = Author(sensor_id, origin, name_of_radio(source) if sensor_id == DEFAULT_SENSOR_ID else "")
     return HistoryWriter(path, source.plan, author, radio.clock.paced, radio.clock.should_stop)
+
+
+class AirtimeFeed:
+    """A sink for messages, which is also told what was heard. It sends the run's sums to some outlets."""
+
+    def __init__(self, channels: int, outlets: list[Callable[[Airtime], None]]) -> None:
+        self._outlets, self._spans = outlets, Spans()
+        self._heard, self._granted_s = Activity.none(channels), np.zeros(channels)
+        self._decision: Decision | None = None
+        self._sent_s = 0.0
+
+    @property
+    def is_due(self) -> bool:
+        return self._decision is not None and self._decision.end_s >= self._sent_s + _AIRTIME_PERIOD_S
+
+    def put(self, message: Message) -> None:
+        if isinstance(message, Decision):
+            self._decision = message
+        self._spans.take(message)
+
+    def add(self, activity: Activity) -> None:
+        self._heard = self._heard.joined(activity)
+
+    def send(self) -> None:
+        """Up to the end of the latest decision, unless that has been done."""
+        decision = self._decision
+        if decision is None or decision.end_s == self._sent_s:
+            return
+        self._sent_s = decision.end_s
+        self._granted_s += self._spans.pop_granted_s(len(self._granted_s), decision.end_s)
+        times_s = [self._heard.known_s, self._heard.busy_s, self._granted_s]
+        known_s, busy_s, granted_s = np.round(np.maximum(times_s, 0), _MICROSECONDS).tolist()
+        airtime = Airtime(
+            version=1,
+            sensor_id=decision.sensor_id,
+            run_id=decision.run_id,
+            seq=decision.seq,
+            length_s=decision.end_s,
+            known_s=known_s,
+            busy_s=busy_s,
+            granted_s=granted_s,
+        )
+        for outlet in self._outlets:
+            outlet(airtime)
 
 
 class SpectrumFeed:
@@ -37,7 +95,10 @@ class SpectrumFeed:
     With ``in_spare_time`` a spectrum is made in short steps, while the run would otherwise wait for samples.
     """
 
-    def __init__(self, front: FrontEnd, publisher: Publisher, in_spare_time: bool) -> None:
+    def __init__(
+        self, front: FrontEnd, publisher: Publisher, in_spare_time: bool, csv: SpectrumCsv | None = None
+    ) -> None:
+        self._csv, self._intervals = csv, 0
         self._front, self._publisher, self._in_spare_time = front, publisher, in_spare_time
         self._display = front.start_display()
         self._period_s = _PACED_PERIOD_S if front.radio.clock.paced else _FLAT_OUT_PERIOD_S
@@ -47,8 +108,9 @@ class SpectrumFeed:
 
     def after_decision(self, decision: Decision) -> None:
         """The next decision is furthest off now, so this is when to begin."""
-        self._unsent = decision
-        if self._steps is None and time.monotonic() >= self._begun_s + self._period_s:
+        self._unsent, self._intervals = decision, self._intervals + 1
+        is_due = time.monotonic() >= self._begun_s + self._period_s
+        if self._steps is None and (is_due or (self._csv is not None and self._csv.is_due(decision.end_s))):
             self._begin(decision)
             if not self._in_spare_time:
                 self.flush()
@@ -72,9 +134,10 @@ class SpectrumFeed:
             self.flush()
 
     def _begin(self, decision: Decision) -> None:
-        self._begun_s, self._unsent, self._steps = time.monotonic(), None, self._make(decision)
+        self._begun_s, self._unsent, self._steps = time.monotonic(), None, self._make(decision, self._intervals)
+        self._intervals = 0
 
-    def _make(self, decision: Decision) -> Iterator[None]:
+    def _make(self, decision: Decision, intervals: int) -> Iterator[None]:
         (whole, *details), rows = yield from self._display.take(self._front.floors())
         spectrum = Spectrum(
             version=1,
@@ -94,3 +157,6 @@ class SpectrumFeed:
         self._start_s = decision.sensed_s
         yield
         self._publisher.send_spectrum(spectrum)
+        if self._csv is not None:
+            yield
+            self._csv.add(details or [whole], intervals, decision.end_s)

@@ -79,7 +79,7 @@ class Schedule(Protocol):
         """The radio has just lost samples, or failed."""
 
     def take_activity(self) -> Activity:
-        """What it heard in the interval that has just ended."""
+        """What it heard in the interval that has just ended, or with the watch since the last call."""
 
     def take_notes(self) -> Notes:
         """What a recording needs to know, since the last call."""

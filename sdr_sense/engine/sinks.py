@@ -13,14 +13,16 @@ import msgspec
 
 from sdr_sense.errors import InputError, RunError
 from sdr_sense.files import write_all
+from sdr_sense.radios.clock import Clock
 from sdr_sense.spool import Spool
-from sdr_sense.stream.messages import Message, topic_of
+from sdr_sense.stream.messages import Airtime, Message, topic_of
 
 _BACKLOG_BYTES = 4 * 2**20  # of a paced run, which then drops lines
 _UNPACED_BACKLOG_BYTES = 2**16  # of a run that waits instead
 _UNPACED_GATHER_S = 0.03  # too short for a person to notice, and no MAC waits for such a run
 _WHOLE_BYTES = getattr(select, "PIPE_BUF", 512)  # a pipe takes so much at once or not at all
 _EVENT_START = b'{"topic":'
+_HEAD_BYTES = 64
 _log = logging.getLogger(__name__)
 
 
@@ -68,26 +70,27 @@ class Outlet(io.RawIOBase):
             raise RunError(f"cannot write {self._name}: {getattr(error, 'strerror', error)}")
 
 
-class EventLog:
-    """Appends every message to a file as a line of JSON, with its topic."""
+class AppendedFile:
+    """Lines of one kind. A file that does not begin as ``start`` says is another's, and is refused with ``refusal``."""
 
-    def __init__(self, path: str, patient: bool, should_stop: Callable[[], bool]) -> None:
+    def __init__(self, path: str, start: Callable[[bytes], object], refusal: str, clock: Clock) -> None:
         self._path = Path(os.path.expanduser(path))
         self._descriptor: int | None = None
         try:
-            needs_newline = self._path.is_file() and _ends_in_mid_line(self._path)
+            head, last = _head_and_last_byte(self._path) if self._path.is_file() else (b"", b"")
+            if head and not start(head):
+                raise InputError(f"{self._path} exists and is not {refusal} another name")
             if not self._path.is_fifo():  # opening one waits for its reader
                 self._opened()
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}") from None
-        self._outlet = Outlet(path, self._opened, patient, should_stop)
-        if needs_newline:
+        self._outlet = Outlet(path, self._opened, not clock.paced, clock.should_stop)
+        if last not in (b"", b"\n"):
             self._outlet.write(b"\n")
 
-    def put(self, message: Message) -> None:
-        fields = msgspec.json.encode(message).removeprefix(b"{")
+    def write(self, lines: bytes) -> None:
         try:
-            self._outlet.write(b'%s"%s",%s\n' % (_EVENT_START, topic_of(message), fields))
+            self._outlet.write(lines)
         except BrokenPipeError:
             raise RunError(f"cannot write {self._path}: its reader has gone") from None
 
@@ -103,11 +106,23 @@ class EventLog:
         return self._descriptor
 
 
-def _ends_in_mid_line(path: Path) -> bool:
-    """Raises InputError unless the file is empty or a log of events."""
+class EventLog(AppendedFile):
+    """Every message as a line of JSON, with its topic."""
+
+    def __init__(self, path: str, clock: Clock) -> None:
+        super().__init__(path, _starts_with_event, "a log of events; give --events", clock)
+
+    def put(self, message: Message | Airtime) -> None:
+        fields = msgspec.json.encode(message).removeprefix(b"{")
+        self.write(b'%s"%s",%s\n' % (_EVENT_START, topic_of(message), fields))
+
+
+def _starts_with_event(head: bytes) -> bool:
+    return _EVENT_START.startswith(head[: len(_EVENT_START)])
+
+
+def _head_and_last_byte(path: Path) -> tuple[bytes, bytes]:
     with path.open("rb") as file:
-        head = file.read(len(_EVENT_START))
-        if not _EVENT_START.startswith(head):
-            raise InputError(f"{path} exists and is not a log of events; give --events another name")
+        head = file.read(_HEAD_BYTES)
         file.seek(-1 if head else 0, os.SEEK_END)
-        return file.read() not in (b"", b"\n")
+        return head, file.read(1)

@@ -80,8 +80,9 @@ class Analog(FrontEnd):
             raise InputError(f"the analog front end needs a sample rate of at least {format_rate(least_hz)}")
         if self.tx_rate_hz < 0.9 * wanted_hz:
             raise InputError(
-                f"the tones need a TX rate of {format_rate(wanted_hz)}; the radio gives {format_rate(self.tx_rate_hz)}. "
-                "So wide a band cannot be folded; narrow it, or hop with --front-end filterbank"
+                f"the tones need a TX rate of {format_rate(wanted_hz)}; the radio gives "
+                f"{format_rate(self.tx_rate_hz)}. So wide a band cannot be folded; narrow it, or hop with "
+                "--front-end filterbank"
             )
         step = round(rate_hz / width_hz)
         self.offset_hz = offset_hz

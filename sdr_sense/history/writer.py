@@ -84,9 +84,7 @@ class HistoryWriter:
         """Of the latest decision. An interval belongs to the period that it starts in. Raises RunError."""
         assert self._decision is not None
         start_s, end_s = self._decision.start_s, self._decision.end_s
-        granted_s = np.zeros(self._channels)
-        for span in self._spans.pop_before(end_s):
-            granted_s[list(span.channels)] += span.end_s - span.start_s
+        granted_s = np.array(self._spans.pop_granted_s(self._channels, end_s))
         number = math.floor(start_s / self._period_s + 1e-9)
         start_unix_s = self._zero_unix_s + start_s
         if self._open is not None and self._open.number != number:

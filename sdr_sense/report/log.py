@@ -11,11 +11,11 @@ import msgspec
 
 from sdr_sense.errors import InputError
 from sdr_sense.files import encoding_of
-from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, Decision, Grant, Message, Withdrawal, parse_decision
+from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, Airtime, Decision, Grant, Message, Withdrawal, parse_decision
 from sdr_sense.stream.occupancy import Grid
 
 MAX_LINE_CHARACTERS = MAX_MESSAGE_BYTES
-_KINDS: dict[str, type[Message]] = {"withdraw": Withdrawal, "grant": Grant}
+_KINDS: dict[str, type[Message | Airtime]] = {"withdraw": Withdrawal, "grant": Grant, "airtime": Airtime}
 _log = logging.getLogger(__name__)
 
 # Text is decoded in blocks. JSON allows NUL nowhere, so this defers a decoding error to the line that has it.
@@ -27,8 +27,8 @@ class _Event(msgspec.Struct):
     topic: str = ""
 
 
-def read_log(path: Path) -> Iterator[tuple[Grid, Message]]:
-    """Yield each decision, and each grant and withdrawal that follows its decision, with its grid.
+def read_log(path: Path) -> Iterator[tuple[Grid, Message | Airtime]]:
+    """Yield each decision, and each other message that follows its decision, with its grid.
 
     The path ``-`` is stdin.
     """
@@ -41,7 +41,7 @@ def read_log(path: Path) -> Iterator[tuple[Grid, Message]]:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
 
 
-def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message]]:
+def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message | Airtime]]:
     decision: Decision | None = None
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
         if len(line.removesuffix("\n")) > MAX_LINE_CHARACTERS:
@@ -63,12 +63,12 @@ def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message]]:
         if decision is not None and (message.run_id, message.seq) == (decision.run_id, decision.seq):
             yield grid, message
     if decision is None:
-        raise InputError(f"{name} holds no decision; make a log with sdr-sense run --json")
+        raise InputError(f"{name} holds no decision; make a log with sdr-sense run --events FILE")
 
 
-def _kind_of(body: str) -> type[Message]:
+def _kind_of(body: str) -> type[Message | Airtime]:
     """A log from ``--events`` has more than decisions."""
-    if '"withdraw"' in body or '"grant"' in body:
+    if any(f'"{topic}"' in body for topic in _KINDS):
         with suppress(RecursionError, msgspec.DecodeError):
             return _KINDS.get(msgspec.json.decode(body, type=_Event).topic, Decision)
     return Decision

@@ -4,22 +4,23 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdr_sense.plotting import COLOURS, save_png, short_label
 from sdr_sense.report.axis import channel_columns, name_columns
-from sdr_sense.settings.units import format_count
-from sdr_sense.stream.occupancy import BUSY, BUSY_GROUP, IDLE, UNKNOWN, Occupancy
+from sdr_sense.settings.units import format_count, format_s
+from sdr_sense.stream.occupancy import Occupancy
 
 _MAX_PANELS = 8
 _MAX_PARTED_CHANNELS = 64
-_LAYERS = (
-    (BUSY, "busy, tested alone", "#8c3500"),
-    (BUSY_GROUP, "in a busy group: may be idle", COLOURS[1]),
-    (IDLE, "idle", COLOURS[4]),
-    (UNKNOWN, "unknown", "#e4e4e4"),
-)
+_LAYERS = {
+    "busy": "#8c3500",
+    "in a busy group: may be idle": COLOURS[1],
+    "granted": COLOURS[4],
+    "neither: unknown, or held back": "#e4e4e4",
+}
 _log = logging.getLogger(__name__)
 
 
@@ -40,23 +41,15 @@ def _draw(axes: Axes, band: Occupancy, number: int) -> None:
     grid = band.grid
     edges = channel_columns(axes.xaxis, grid)
 
-    def steps_percent(counts: list[int]) -> list[float]:
-        return [100 * count / band.intervals for count in (*counts, counts[-1])]
-
-    axes.stackplot(
-        edges,
-        [steps_percent(band.counts[verdict]) for verdict, _, _ in _LAYERS],
-        labels=[label for _, label, _ in _LAYERS],
-        colors=[colour for _, _, colour in _LAYERS],
-        step="post",
-        linewidth=0,
-    )
-    axes.step(edges, steps_percent(band.looked), where="post", color="black", linewidth=1.4, label="looked at")
-    withdrawn = steps_percent(band.withdrawn)
-    axes.step(edges, withdrawn, where="post", color="black", linestyle=":", label="idle, then withdrawn")
+    times = band.times()
+    # A user is heard a moment after starting, so busy and granted time can add up to a little more than all.
+    tops = np.minimum(np.cumsum([times.busy_s, times.group_s, times.granted_s], axis=0) / times.length_s, 1)
+    shares = np.diff(tops, axis=0, prepend=0, append=1)
+    steps_percent = 100 * np.pad(shares, [(0, 0), (0, 1)], "edge")
+    axes.stackplot(edges, steps_percent, labels=list(_LAYERS), colors=list(_LAYERS.values()), step="post", linewidth=0)
     axes.margins(x=0)
-    axes.set(ylim=(0, 102), ylabel="Share of intervals (%)")
-    counts = f"{format_count(grid.channels, 'channel')}, {format_count(band.intervals, 'interval')}"
+    axes.set(ylim=(0, 102), ylabel="Share of time (%)")
+    counts = f"{format_count(grid.channels, 'channel')}, {format_s(times.length_s)}"
     title = f"Band {number}, {short_label(grid.sensor_id)}: {counts}"
     axes.set_title(title, loc="left", parse_math=False)
     if grid.channels <= _MAX_PARTED_CHANNELS:

@@ -179,7 +179,7 @@ class RunSettings(Section, frozen=True):
     record: Text | None = None
     events: Text | None = None
     spectrum_csv: Text | None = None
-    spectrum_period_s: Annotated[float, Meta(ge=1e-3, le=86400)] = 1.0
+    spectrum_period_s: Annotated[float, Meta(ge=1, le=86400)] = 1.0
     history: Text | None = None
     history_period_s: Annotated[float, Meta(ge=1e-3, le=86400)] | None = None
     loop: bool = False

@@ -7,6 +7,7 @@ import msgspec
 from sdr_sense.errors import InputError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
+AIRTIME_TOPIC = b"airtime"
 CLAIM_TOPIC = b"claim"
 DECISION_TOPIC = b"decision"
 GRANT_TOPIC = b"grant"
@@ -27,6 +28,7 @@ State = Literal["starting", "running", "fault", "stopped"]
 MemberState = Literal[State, "never_heard", "stalled", "silent", "clock_ahead"]
 MEMBER_STATES: tuple[str, ...] = get_args(MemberState)
 _Index = Annotated[int, msgspec.Meta(ge=0)]
+_Seconds = Annotated[float, msgspec.Meta(ge=0, le=1e12)]
 _Nanoseconds = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 
 
@@ -133,6 +135,21 @@ class ClaimNotice(Claim, frozen=True, kw_only=True):
     run_id: str
 
 
+class Airtime(msgspec.Struct, frozen=True, kw_only=True):
+    """Each channel's time since the start of the run, counted as a history counts it."""
+
+    version: Literal[1]
+    sensor_id: str
+    run_id: str
+    seq: _Index
+    """Of the decision up to whose end it counts."""
+    length_s: _Seconds
+    known_s: list[_Seconds]
+    """The time for which it is known whether the channel was busy."""
+    busy_s: list[_Seconds]
+    granted_s: list[_Seconds]
+
+
 Message = Decision | Grant | Withdrawal
 
 
@@ -141,8 +158,10 @@ def require_claim_length(duration_s: float) -> None:
         raise InputError(f"a claim must last more than 0 s and at most {MAX_CLAIM_S:g} s, not {duration_s!r}")
 
 
-def topic_of(message: Message) -> bytes:
+def topic_of(message: Message | Airtime) -> bytes:
     """The first frame of a message."""
+    if isinstance(message, Airtime):
+        return AIRTIME_TOPIC
     if isinstance(message, Withdrawal):
         return WITHDRAW_TOPIC
     if isinstance(message, Grant):
@@ -272,7 +291,7 @@ def parse_frames(frames: list[bytes], with_tests: bool = True) -> Message | Stat
 def schema() -> dict[str, Any]:
     """The JSON Schema that every message meets."""
     references, definitions = msgspec.json.schema_components(
-        [Decision, Withdrawal, Status, Claim, Spectrum, Grant, ClaimNotice]
+        [Decision, Withdrawal, Status, Claim, Spectrum, Grant, ClaimNotice, Airtime]
     )
     definitions["Decision"] |= {
         "if": {"properties": {"version": {"const": 1}}},

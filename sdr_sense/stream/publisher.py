@@ -15,9 +15,11 @@ from sdr_sense.stream.binding import bind
 from sdr_sense.stream.claims import ClaimInbox
 from sdr_sense.stream.keys import read_public_keys, use_secret_key
 from sdr_sense.stream.messages import (
+    AIRTIME_TOPIC,
     CLAIM_TOPIC,
     SPECTRUM_TOPIC,
     STATUS_TOPIC,
+    Airtime,
     Claim,
     ClaimNotice,
     Message,
@@ -112,6 +114,9 @@ class Publisher:
     def send_spectrum(self, spectrum: Spectrum) -> None:
         self._send(SPECTRUM_TOPIC, spectrum)
 
+    def send_airtime(self, airtime: Airtime) -> None:
+        self._send(AIRTIME_TOPIC, airtime)
+
     def report(self, state: State, fault: str | None = None) -> None:
         """Change the state, and publish it at once."""
         if (state, fault) != (self._state, self._fault):
@@ -147,7 +152,7 @@ class Publisher:
         notice = ClaimNotice(**msgspec.structs.asdict(claim), sensor_id=self.sensor_id, run_id=self.run_id)
         self._send(CLAIM_TOPIC, notice)
 
-    def _send(self, topic: bytes, message: Message | Status | Spectrum | ClaimNotice) -> None:
+    def _send(self, topic: bytes, message: Message | Status | Spectrum | Airtime | ClaimNotice) -> None:
         if self._sockets:
             body = msgspec.json.encode(message)
             with self._lock:

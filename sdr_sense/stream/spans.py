@@ -34,6 +34,15 @@ class Spans:
         self._open, self._ended = _from(self._open, time_s), _from(self._ended, time_s)
         return [span for span in past if span.channels and span.start_s < span.end_s]
 
+    def pop_granted_s(self, channels: int, time_s: float = math.inf) -> list[float]:
+        """The same, as each channel's sum."""
+        granted_s = [0.0] * channels
+        for span in self.pop_before(time_s):
+            for channel in span.channels:
+                if channel < channels:
+                    granted_s[channel] += span.end_s - span.start_s
+        return granted_s
+
     def _give(self, channels: Iterable[int], start_s: float, end_s: float) -> None:
         self._end(given := set(channels), start_s)
         self._open.append(Span(given, start_s, end_s))

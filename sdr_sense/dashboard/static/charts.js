@@ -1,4 +1,4 @@
-// The spectrum, the strip of the newest verdicts, and the shares of the verdicts so far.
+// The spectrum, the strip of the newest verdicts, and each channel's time so far.
 import { LEFT, colour, penFor, ticks } from "./axis.js";
 import { REASONS } from "./words.js";
 
@@ -89,19 +89,21 @@ export function drawNow(canvas, axis, reasons) {
   );
 }
 
-export function drawOccupancy(canvas, axis, { counts, intervals }) {
+export function drawOccupancy(canvas, axis, { times }) {
   const pen = penFor(canvas);
   const height = canvas.clientHeight - FREQUENCIES_PX - 8;
-  const share = (verdict) => (channel) => counts[verdict][channel] / intervals;
-  const unknown = (channel) => 1 - share("B")(channel) - share("G")(channel) - share("I")(channel);
+  // A user is heard a moment after starting, so busy and granted time can add up to a little more than all.
+  const upTo = (kinds, channel) => Math.min(1, kinds.reduce((s, kind) => s + times[kind][channel], 0) / times.length_s);
+  const share = (...kinds) => (channel) => upTo(kinds, channel) - upTo(kinds.slice(0, -1), channel);
+  const unknown = (channel) => 1 - upTo(["busy_s", "group_s", "granted_s"], channel);
   scaleOf(pen, axis, [0, 100], 8, height, "%");
   drawStacks(
     pen,
     axis,
     [
-      ["busy", share("B")],
-      ["group", share("G")],
-      ["idle", share("I")],
+      ["busy", share("busy_s")],
+      ["group", share("busy_s", "group_s")],
+      ["idle", share("busy_s", "group_s", "granted_s")],
       ["unknown", unknown],
     ],
     8,

@@ -38,9 +38,9 @@ function describePointer() {
   if (Number.isNaN(hz))
     return "Point at a chart for the frequency, the level and the reason. Scroll or pinch to zoom, and drag to pan.";
   const inWaterfall = pointer.canvas.id === "waterfall";
-  const { frame, ageS } = inWaterfall ? frameAt(pointer.canvas, past, +byId("depth").value, pointer.y) : {};
+  const { frame, row, ageS } = inWaterfall ? frameAt(pointer.canvas, past, +byId("depth").value, pointer.y) : {};
   if (inWaterfall && !frame) return formatHz(hz);
-  const db = levelAt(frame ? decode(frame, stepDb) : runsOf(levels, "power_db"), hz);
+  const db = levelAt(frame ? decode(row, stepDb) : runsOf(levels, "power_db"), hz);
   const overDb = db - levelAt(runsOf(levels, "floor_db"), hz);
   const level = view.is_over_noise || db === undefined ? null : `${db.toFixed(1)} dBFS`;
   const over = Number.isFinite(overDb) ? `${overDb.toFixed(1)} dB over the floor` : "not measured";
@@ -49,7 +49,7 @@ function describePointer() {
     .channelsAt(hz)
     .slice(0, MOST_POINTED)
     .map((channel) => `Channel ${channelName(grid, channel)} is ${reasonOf(channel)}`);
-  return [formatHz(hz), frame && `${ageS.toFixed(1)} s ago`, level, over, ...verdicts].filter(Boolean).join(" · ");
+  return [formatHz(hz), frame && `${ageS.toFixed(2)} s ago`, level, over, ...verdicts].filter(Boolean).join(" · ");
 }
 
 // From under the floor to over the peak hold, in steps, so that the scale seldom moves.
@@ -89,7 +89,7 @@ function drawCharts() {
     ? "dB over the noise, for each channel"
     : "dBFS, in the width of one channel";
   [byId("scale-low").textContent, byId("scale-high").textContent] = [colours[0], `${colours[1]} ${unit}`];
-  byId("span").textContent = `share of ${counted(seen.intervals, "decision")}`;
+  byId("span").textContent = `share of ${number(seen.times.length_s, 1)} s`;
   byId("pointed").textContent = describePointer();
 }
 

@@ -43,6 +43,20 @@ export function decode(frame, stepDb) {
   return frame.pieces.map((piece) => ({ ...piece, values: Array.from(atob(piece.levels), toDb) }));
 }
 
+// A frame's levels in so many bands, newest first. Each has the highest of its rows, so that no burst is skipped.
+function bandsOf(frame, count) {
+  const { rows } = frame;
+  if (!rows?.levels.length) return [frame];
+  const codes = rows.levels.map((row) => Uint8Array.from(atob(row), (letter) => letter.charCodeAt(0))).reverse();
+  const bands = Math.min(count, codes.length);
+  return Array.from({ length: bands }, (_, band) => {
+    const own = codes.slice(Math.floor((band * codes.length) / bands), Math.floor(((band + 1) * codes.length) / bands));
+    const highest = own.reduce((high, row) => high.map((code, bin) => Math.max(code, row[bin])));
+    const levels = btoa(Array.from(highest, (code) => String.fromCharCode(code)).join(""));
+    return { base_db: rows.base_db, pieces: [{ first_hz: rows.first_hz, bin_hz: rows.bin_hz, levels }] };
+  });
+}
+
 // The columns that can carry a mark: the first few of each channel's part of the view.
 function markableColumns(axis) {
   const markable = new Uint8Array(axis.columns);
@@ -55,53 +69,60 @@ function markableColumns(axis) {
   return markable;
 }
 
-// Two rows of pixels: the frame, and the frame with its withdrawals marked.
-function paint(frame, axis, markable, stepDb, [lowDb, highDb], overlay) {
+// For each band two rows of pixels: its levels, and the same with the frame's withdrawals marked.
+function paint(frame, bands, axis, markable, stepDb, [lowDb, highDb], overlay) {
   const kindShares = (kind) => axis.shares((channel) => +(REASONS[frame.reasons[channel]]?.[0] === kind));
   const granted = axis.shares((channel) => frame.granted[channel] / GRANTED_STEPS);
   const held = kindShares("held");
   const withdrawn = kindShares("withdrawn");
-  const [plain, marked] = [
-    new Uint8ClampedArray(4 * axis.columns).fill(255),
-    new Uint8ClampedArray(4 * axis.columns).fill(255),
-  ];
-  axis.sample(decode(frame, stepDb)).mean.forEach((db, column) => {
-    let rgb = PALETTE[Math.round(255 * Math.max(0, Math.min(1, (db - lowDb) / (highDb - lowDb))))] ?? BLANK;
-    if (overlay && granted[column] > 0) rgb = mix(rgb, GRANT, GRANT_TINT * granted[column]);
-    if (overlay && held[column] > 0 && column % STRIPE_PX === 0) rgb = mix(rgb, HOLD, HOLD_TINT * held[column]);
-    plain.set(rgb, 4 * column);
-    const isMarked = overlay && withdrawn[column] > 0 && markable[column];
-    marked.set(isMarked ? mix(rgb, MARK, Math.max(LEAST_MARK, withdrawn[column])) : rgb, 4 * column);
+  return bandsOf(frame, bands).map((band) => {
+    const [plain, marked] = [0, 1].map(() => new Uint8ClampedArray(4 * axis.columns).fill(255));
+    axis.sample(decode(band, stepDb)).mean.forEach((db, column) => {
+      let rgb = PALETTE[Math.round(255 * Math.max(0, Math.min(1, (db - lowDb) / (highDb - lowDb))))] ?? BLANK;
+      if (overlay && granted[column] > 0) rgb = mix(rgb, GRANT, GRANT_TINT * granted[column]);
+      if (overlay && held[column] > 0 && column % STRIPE_PX === 0) rgb = mix(rgb, HOLD, HOLD_TINT * held[column]);
+      plain.set(rgb, 4 * column);
+      const isMarked = overlay && withdrawn[column] > 0 && markable[column];
+      marked.set(isMarked ? mix(rgb, MARK, Math.max(LEAST_MARK, withdrawn[column])) : rgb, 4 * column);
+    });
+    return { plain, marked };
   });
-  return { plain, marked };
 }
 
 const heightOf = (canvas) => canvas.clientHeight - FREQUENCIES_PX;
 
-// The frame at some height on the canvas, and how long ago that was.
+// The frame at some height on the canvas, the levels there, and how long ago that was.
 export function frameAt(canvas, frames, depthS, y) {
   const ageS = (y / heightOf(canvas)) * depthS;
   const timeS = frames.at(-1)?.end_s - ageS;
   const frame =
     y < heightOf(canvas) && frames.find((some) => some.end_s - some.length_s < timeS && timeS <= some.end_s);
-  return { frame, ageS };
+  const bands = frame ? bandsOf(frame, Infinity) : [];
+  return { frame, row: bands[Math.floor(((frame?.end_s - timeS) / frame?.length_s) * bands.length)], ageS };
 }
 
 export function drawWaterfall(canvas, axis, frames, { depthS, stepDb, rangeDb, overlay }) {
   const pen = penFor(canvas);
   const height = heightOf(canvas);
   const image = new ImageData(axis.columns, height);
-  const key = `${axis.key} ${rangeDb} ${overlay}`;
+  const key = `${axis.key} ${rangeDb} ${overlay} ${depthS} ${height}`;
   const rowOf = (timeS) => ((frames.at(-1).end_s - timeS) / depthS) * height;
   const markable = markableColumns(axis);
   for (const frame of frames) {
     const [top, bottom] = [Math.round(rowOf(frame.end_s)), Math.round(rowOf(frame.end_s - frame.length_s))];
-    if (top >= height) continue;
-    if (frame.painted?.key !== key) frame.painted = { key, ...paint(frame, axis, markable, stepDb, rangeDb, overlay) };
+    if (top >= height) {
+      frame.painted = null;
+      continue;
+    }
+    const pixelsHigh = Math.max(1, Math.floor((frame.length_s / depthS) * height));
+    if (frame.painted?.key !== key)
+      frame.painted = { key, bands: paint(frame, pixelsHigh, axis, markable, stepDb, rangeDb, overlay) };
+    const { bands } = frame.painted;
     // A withdrawal is marked at the frame's start, so that what caused it stays visible above the mark.
     const marks = Math.min(MARK_PX, Math.ceil((bottom - top) / 3));
     for (let row = top; row < Math.min(height, bottom); row++) {
-      image.data.set(row >= bottom - marks ? frame.painted.marked : frame.painted.plain, 4 * axis.columns * row);
+      const { plain, marked } = bands[Math.floor(((row - top) / (bottom - top)) * bands.length)];
+      image.data.set(row >= bottom - marks ? marked : plain, 4 * axis.columns * row);
     }
   }
   const pixels = new OffscreenCanvas(axis.columns, height);
