@@ -17,10 +17,11 @@ from support import ROOT, free_port, line_with
 
 LONGEST_S = 400
 NEEDS_A_RADIO = re.compile(r"192\.168\.|driver=uhd|^rtl_sdr")
-SET_UP = re.compile(r"^(scripts/test|\. \.venv/bin/activate|sudo apt install)")
+SET_UP = re.compile(r"^(scripts/test|\. \.venv/bin/activate|sudo apt install|python3 -m venv|\. sense/bin|pip install)")
 BLOCKS = re.compile(r"^```python\n(?P<python>.*?)^```|^    (?P<shell>[^\n]+)", re.MULTILINE | re.DOTALL)
 # Installing while other tests run would break them, so scripts/test has done it.
 RUN_SCRIPT = shlex.quote(str(ROOT / "scripts/run")) if (ROOT / ".venv/installed-pluto").exists() else "sdr-sense run"
+PROGRAMS = Path(sys.executable).parent
 PAGES = "README.md", "docs/tutorial.md"
 
 
@@ -37,7 +38,7 @@ class Ports(NamedTuple):
         return text
 
     def options_for(self, command):
-        if "emulators/pluto.py" in command:
+        if "emulate pluto" in command:
             return f" --port {self.pluto} --control-port 0"
         if re.match("sdr-sense (listen|dashboard)", command):
             return f" {self.stream}"
@@ -46,9 +47,9 @@ class Ports(NamedTuple):
 
 
 @contextmanager
-def shell(command, folder):
+def shell(command, folder, programs):
     """As in a terminal in which the environment is activated."""
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    path = f"{programs}{os.pathsep}{os.environ['PATH']}"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     environment = {**os.environ, "PATH": path, "PYTHONUNBUFFERED": "1"}
     with subprocess.Popen(["sh", "-c", f"exec {command}"], cwd=folder, env=environment, **pipes) as process:
@@ -70,18 +71,16 @@ def to_its_end(process):
 
 def signs_of_life(command):
     """What a command that goes on running prints once it works."""
-    if "emulators" in command:
+    if "emulate" in command:
         return ["--radio"]
     if command.startswith("./subscriber"):
         return ["may use, in MHz: 86"]
     return ["Sensing ", " idle"]
 
 
-def follow(page, folder):
-    """Do what a page says, and return all that was printed."""
+def follow(page, folder, programs=PROGRAMS):
+    """Do what a page says with the programs in a folder, and return all that was printed."""
     ports, printed = Ports(free_port(), free_port(), free_port()), []
-    for name in "examples", "hardware":
-        (folder / name).symlink_to(ROOT / name)
     with ExitStack() as terminals:
         for block in BLOCKS.finditer((ROOT / page).read_text()):
             if block["python"]:
@@ -93,7 +92,7 @@ def follow(page, folder):
             if NEEDS_A_RADIO.search(command) or SET_UP.match(command):
                 continue
             typed = ports.into(command).replace("scripts/run", RUN_SCRIPT) + ports.options_for(command)
-            process = terminals.enter_context(shell(typed, folder))
+            process = terminals.enter_context(shell(typed, folder, programs))
             if "until Ctrl-C" in remark or "leave running" in remark:
                 printed += [line_with(sign, process.stdout) for sign in signs_of_life(command)]
             if "until Ctrl-C" in remark:
@@ -111,7 +110,11 @@ def test_the_readme(tmp_path):
 def test_the_tutorial_ends_with_a_mac_on_a_named_band_on_an_emulator(tmp_path):
     require("pluto")
     require_c()
-    printed = follow("docs/tutorial.md", tmp_path)
+    check_the_tutorial(tmp_path)
+
+
+def check_the_tutorial(tmp_path, programs=PROGRAMS):
+    printed = follow("docs/tutorial.md", tmp_path, programs)
     used_mhz = re.findall(r"sending on ([\d.]+) MHz", printed)
     assert len(used_mhz) == 10 and set(used_mhz) <= {f"{867.1 + 0.2 * i:.1f}" for i in range(8)}
     assert "may use, in MHz: 86" in printed

@@ -143,7 +143,8 @@ class Analog(FrontEnd):
         def step_for(size: int) -> float:
             return float(self.min_snr / (size * np.median(self.noise) + self.receiver_noise / self._power_of(size)))
 
-        most = self._brief.sensing.max_group or (effective.max_group if effective else None)
+        limits = self._brief.sensing.max_group, effective.max_group if effective else None
+        most = min(filter(None, limits), default=None)
         self.beat, outputs = choose_glance(beat_for, step_for, most, self._filter, rate_hz)
         self._glance_filter = self._fold_of(outputs)
         self._glance_mixers = self._glance_filter.prepare(_ONLY, np.ones(1))

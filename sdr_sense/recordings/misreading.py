@@ -32,7 +32,8 @@ def warn_if_misread(head: NDArray[np.uint8], encoding: Encoding, name: object) -
 def _is_plausible(head: NDArray[np.uint8], encoding: Encoding) -> bool:
     samples = np.zeros(len(head) // encoding.sample_bytes, np.complex64)
     encoding.decode(head[: len(samples) * encoding.sample_bytes], samples)
-    sizes = np.abs(samples.view(np.float32).astype(np.float64)).reshape(-1, 2)
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(samples.view(np.float32).astype(np.float64)).reshape(-1, 2)
     if encoding.kind == "f":
         smallest, largest = _FLOAT_RANGE
         return bool(np.mean((sizes == 0) | ((smallest < sizes) & (sizes < largest))) > 0.99)

@@ -50,7 +50,7 @@ class _Totals:
         return sums._replace(longest_burst_s=self._longest_s, mean_level_db=mean_db, peak_level_db=self._peak_db)
 
 
-def report_history(path: Path, folder: Path, within: tuple[float, float]) -> None:
+def report_history(path: Path, folder: Path, within: tuple[float, float] = (-math.inf, math.inf)) -> None:
     """Of the periods that start within two times."""
     periods, totals, plot = folder / "history.csv", folder / "occupancy.csv", folder / "history.png"
     with open_to_read(path) as database:

@@ -9,6 +9,7 @@ from qualify_calibration import qualify
 from support import DATA, cli, essence, noise, running, sense, sensor_for, states
 
 from sdr_sense import InputError
+from sdr_sense.calibration import plot
 from sdr_sense.calibration.estimate import weighted_nnls
 from sdr_sense.calibration.file import Conditions, load, require_fit, save
 from sdr_sense.cli.calibrate import run_bench
@@ -91,6 +92,18 @@ def test_a_nonlinear_mixer_limits_the_group(tmp_path):
     assert not calibration.linearity[-1].linear
     decisions = sense(*SMALL, *rig, *saved(calibration, tmp_path), "--intervals", 20)
     assert max(len(test.channels) for d in decisions for test in d.tests) == calibration.trusted_group
+    with sensor_for(*SMALL, *rig, *saved(calibration, tmp_path), *sets("sensing.max_group=8")) as sensor:
+        assert sensor.front_end.beat.largest_group <= calibration.trusted_group
+
+
+def test_a_stock_radios_picture_has_frequencies_and_dbfs(monkeypatch):
+    figures = []
+    monkeypatch.setattr(plot, "save_png", lambda figure, _: figures.append(figure))
+    source = source_for("--front-end", "filterbank", "--signal", "none", *sets("sim.noise_dbfs=-50"))
+    plot.draw(run_bench(source, lambda _: None, lambda *_: None), None)
+    centers_mhz, levels_dbfs = figures[0].axes[0].lines[0].get_data()
+    assert list(centers_mhz) == pytest.approx(915 + 0.05 * (np.arange(8) - 3.5))
+    assert list(levels_dbfs) == pytest.approx([-50 - 10 * np.log10(8)] * 8, abs=0.3)
 
 
 def test_a_channel_that_cannot_be_heard_stays_unknown(tmp_path):

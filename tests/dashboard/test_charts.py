@@ -66,7 +66,7 @@ def test_real_bursts_stand_at_their_labelled_frequencies_and_withdrawals_show(pa
     page.resize(*DESKTOP)
     with running("run", metadata, *options) as sensor:
         page.call("Page.navigate", url=line_with("http://", sensor.stderr).split()[-1])
-        page.wait_for("detail", "Replay, not the air now")
+        page.wait_for("headline", "Replay")
         wait_for(lambda: is_colour(chart(page, "waterfall"), WITHDRAWN).any(), "a withdrawal's mark")
         page.click("overlay")
 
@@ -143,3 +143,23 @@ def test_the_pointer_zoom_pan_and_pause(page):
         page.click("whole")
         assert pointed_hz(page, x) == pytest.approx(anchor_hz, abs=hz_per_px)
     assert not page.errors
+
+
+@needs_shared
+@pytest.mark.paced
+@pytest.mark.usefixtures("virtual_clock")
+def test_the_slots_of_a_dmr_call_are_separate(page):
+    recording = SHARED / "air" / "recordings" / "dmr_call_48k.sigmf-data"
+    options = "--channels", 3, "--channel-width", "12.5k", "--loop", "--dashboard", "--port", 0, "--publish", "none"
+    page.resize(*DESKTOP)
+    with running("run", recording, *options) as sensor:
+        page.call("Page.navigate", url=line_with("http://", sensor.stderr).split()[-1])
+        page.wait_for("headline", "Replay")
+        page.click("overlay")
+
+        def slots():
+            brightness = chart(page, "waterfall").sum(axis=-1)
+            is_on = brightness[:, brightness.shape[1] // 2] > 600
+            return np.count_nonzero(is_on[1:] & ~is_on[:-1])
+
+        wait_for(lambda: slots() >= 20, "most of the 30 slots in 2 s")

@@ -3,19 +3,20 @@
 import csv
 import shutil
 import sqlite3
+import subprocess
 from contextlib import closing
 
 import numpy as np
 import pytest
 from air import CHANNELS, granted, messages_of, times_s, user, with_noise
 from matplotlib.image import imread
-from support import DATA, cli, running, sense, wait_for
+from support import COMMAND, DATA, cli, running, sense, wait_for
 
 from sdr_sense import InputError
 from sdr_sense.history.database import open_to_read
 from sdr_sense.history.reader import bands_in, records_of
 from sdr_sense.report.history import report_history
-from sdr_sense.report.history_plot import Picture
+from sdr_sense.report.history_plot import Picture, time_axis
 
 SMALL = "--channels", 4, "--front-end", "filterbank", "--seed", 1
 
@@ -34,7 +35,7 @@ def totals_of(path):
     """Each figure, as an array over the channels."""
     report_history(path, path.parent)
     rows = rows_of(path.parent / "occupancy.csv")
-    return {name: np.array([float(row[name] or "nan") for row in rows]) for name in list(rows[0])[6:]}
+    return {name: np.array([float(row[name] or "nan") for row in rows]) for name in list(rows[0])[6:-1]}
 
 
 def bursty_air():
@@ -82,7 +83,8 @@ def test_a_dead_input_is_not_a_free_band(tmp_path, dead, watch):
 def test_an_unbroken_run_has_no_gap_in_its_picture_whatever_its_periods(tmp_path):
     sense(*SMALL, "--intervals", 30, "--history", tmp_path / "h.db", "--set", "run.history_period_s=50ms")
     with open_to_read(tmp_path / "h.db") as database:
-        picture = Picture(*bands_in(database))
+        (band,) = bands_in(database)
+        picture = Picture(band, time_axis(database, band))
         for records in records_of(database, picture.band):
             picture.add(records)
     assert np.isfinite(picture.panels()[0][1]).all()
@@ -185,3 +187,63 @@ def test_damage_is_an_error_that_leaves_the_last_report(tmp_path, damage):
     with pytest.raises(InputError, match=r"damaged|cannot read"):
         report_history(path, tmp_path)
     assert (tmp_path / "history.csv").read_text() == "the last"
+
+
+def two_runs_days_apart(path):
+    for _ in range(2):
+        sense(*SMALL, "--intervals", 10, "--history", path)
+    query(path, "UPDATE periods SET start_unix_s = 1772366400 + 0.04 * (id - 1) + 3 * 86400 * (id > 10)")
+
+
+def test_radios_are_kept_apart_unless_their_sensors_share_a_name(tmp_path):
+    for name in "ab":
+        (1e-3 * bursty_air()[:200_000]).astype(np.complex64).tofile(tmp_path / f"{name}.cf32")
+    band = "--sample-rate", "1M", "--center", "1G", "--channels", 8
+    for file, options, bands in ("default.db", [], 2), ("named.db", ["--sensor-id", "roof"], 1):
+        for name in "aba":
+            sense(tmp_path / f"{name}.cf32", *band, "--history", tmp_path / file, *options)
+        report_history(tmp_path / file, tmp_path)
+        assert len({(row["band"], row["radio"]) for row in rows_of(tmp_path / "occupancy.csv")}) == bands
+    assert rows_of(tmp_path / "occupancy.csv")[0]["sensor_id"] == "roof"
+
+
+def test_short_runs_that_lie_days_apart_fill_the_picture(tmp_path):
+    two_runs_days_apart(tmp_path / "h.db")
+    with open_to_read(tmp_path / "h.db") as database:
+        axis = time_axis(database, *bands_in(database))
+    assert np.diff(axis.places_s)[::2].sum() / axis.places_s[-1] > 0.9
+    report_history(tmp_path / "h.db", tmp_path)
+    colours = imread(tmp_path / "history.png")[100:500, -200:-50, :3]  # of the share that was heard
+    assert np.mean(colours[..., 2] > colours[..., 0] + 0.2) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("options", "days"),
+    [
+        (["--to", "2026-03-01"], {"01"}),
+        (["--from", "2026-03-02 00:00"], {"04"}),
+        (["--from", "2026-03-01"], {"01", "04"}),
+    ],
+)
+def test_from_and_to_choose_the_periods(tmp_path, options, days):
+    two_runs_days_apart(tmp_path / "h.db")
+    cli("report", tmp_path / "h.db", "--out", tmp_path, *options)
+    assert {row["start_utc"][8:10] for row in rows_of(tmp_path / "history.csv")} == days
+
+
+def test_a_range_without_periods_says_what_the_history_holds(tmp_path):
+    two_runs_days_apart(tmp_path / "h.db")
+    assert (
+        "runs from 2026-03-01" in cli("report", tmp_path / "h.db", "--out", tmp_path, "--from", "-2h", status=2).stderr
+    )
+
+
+def test_a_history_on_a_read_only_disk_is_reported(tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    sense(*SMALL, "--intervals", 10, "--history", disk / "h.db")
+    mounted = ["unshare", "--map-root-user", "--mount", "sh", "-c", 'mount --bind -r "$0" "$0" && "$@"', disk]
+    if shutil.which("unshare") is None or subprocess.run([*mounted, "true"], capture_output=True).returncode:
+        pytest.skip("a folder cannot be mounted read-only here")
+    subprocess.run([*mounted, *COMMAND, "report", disk / "h.db", "--out", tmp_path], check=True, timeout=240)
+    assert len(rows_of(tmp_path / "history.csv")) == 40

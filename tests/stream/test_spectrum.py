@@ -2,14 +2,16 @@
 
 import base64
 import json
+import time
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zmq
 from air import RATE_HZ, times_s, user
-from support import carrier, free_endpoint, noise, sensor_for
+from support import carrier, free_endpoint, noise, sense, sensor_for
 
+from sdr_sense import InputError
 from sdr_sense.engine import observers
 from sdr_sense.frontends.snippets import BurstSnippets, RowSnippets
 
@@ -154,3 +156,33 @@ def test_the_mixer_gives_one_bin_for_each_channel():
     assert hz_of(spectra[0]) == pytest.approx(915e6 + 1e5 * (np.arange(4) - 1.5))
     over_db = np.nanmedian([levels_db(spectrum) - levels_db(spectrum, "floor_db") for spectrum in spectra], axis=0)
     assert over_db == pytest.approx([0, 0, 20, 0], abs=1.5)
+
+
+def sweeps_in(path):
+    """As the tools around rtl_power read them: the time, each bin's centre, and its level."""
+    for line in path.read_text().splitlines():
+        date, clock, low_hz, high_hz, step_hz, samples, *levels_db = line.split(", ")
+        assert int(samples) > 0 and round((int(high_hz) - int(low_hz)) / float(step_hz)) == len(levels_db)
+        centers_hz = int(low_hz) + float(step_hz) * (np.arange(len(levels_db)) + 0.5)
+        yield time.mktime(time.strptime(f"{date} {clock}", "%Y-%m-%d %H:%M:%S")), centers_hz, np.array(levels_db, float)
+
+
+def test_the_csv_has_a_sweep_for_each_second_with_true_places_and_levels(tmp_path):
+    t_s, path = times_s(2.6), tmp_path / "power.csv"
+    options = *recorded(tmp_path, carrier(len(t_s), RATE_HZ, 230e3, 1.0) * (t_s >= 1)), "--spectrum-csv", path
+    sense(*options)
+    stamps_s, (centers_hz, *_), (quiet_db, loud_db, _) = zip(*sweeps_in(path), strict=True)
+    assert np.diff(stamps_s).tolist() == [1, 1]
+    assert quiet_db == pytest.approx(10 * np.log10(NOISE_POWER * 100e3 / RATE_HZ), abs=1.5)
+    assert centers_hz[loud_db.argmax()] == pytest.approx(1e9 + 230e3, abs=3e3)
+    sense(*options)
+    assert len(list(sweeps_in(path))) == 6
+
+
+def test_the_csv_leaves_out_what_was_not_measured_and_spares_another_file(tmp_path):
+    band = 'band.list=[{center_hz="433.92M", width_hz="200k"}, {center_hz="915.33M", width_hz="200k"}]'
+    sense("--set", band, "--set", "sim.idle_probability=1", "--intervals", 2, "--spectrum-csv", tmp_path / "power.csv")
+    assert [hz.mean() for _, hz, _ in sweeps_in(tmp_path / "power.csv")] == pytest.approx([433.92e6, 915.33e6])
+    (tmp_path / "other.csv").write_text("name,center\n")
+    with pytest.raises(InputError, match="not a CSV of spectra"):
+        sense("--intervals", 1, "--spectrum-csv", tmp_path / "other.csv")

@@ -13,7 +13,7 @@ from sdr_sense.survey.advice import is_better
 from sdr_sense.survey.conduct import conduct
 from sdr_sense.survey.forecast import Choice, Forecast, by_model
 from sdr_sense.survey.traffic import Traffic
-from sdr_sense.survey.writing import settings_text
+from sdr_sense.survey.writing import outlook, settings_text
 
 BAND = ["--sample-rate", "1M", "--center", "1G", "--channels", 8]
 
@@ -142,3 +142,11 @@ def test_a_watch_that_is_merely_off_by_default_is_left_for_claims_to_switch_on(t
     path = saved(tmp_path, noise(np.random.default_rng(0), RATE_HZ // 4))
     for sensing, written in ({"front_end": "digital"}, "auto"), ({"watch": False}, False):
         assert tomllib.loads(settings_text(surveyed(path, sensing=sensing)))["sensing"]["watch"] == written
+
+
+def test_after_lost_samples_there_is_no_forecast_for_a_watch(tmp_path):
+    rng = np.random.default_rng(0)
+    result = surveyed(saved(tmp_path, with_noise(rng, framed(rng, 0.3, 2, 20, 0.005, 0.02))))
+    assert result.advice.choice.watch and "offered" in outlook(result)
+    result.hearing.lost_share = 0.24
+    assert "24% of the samples were lost" in outlook(result) and "offered" not in outlook(result)
