@@ -49,7 +49,8 @@ def latency(report: Report, folder: Path) -> None:
     endpoint = free_endpoint()
     paced = ["--pace", "--interval", _INTERVAL_S, "--intervals", _COUNT, "--publish", endpoint]
     commands: dict[str, list[object]] = {"bare ZeroMQ": [sys.executable, "-c", _BARE, endpoint, _COUNT, _INTERVAL_S]}
-    commands |= {name: [*SENSOR, *replay, *paced, "--front-end", name] for name in ("digital", "filterbank")}
+    commands["a decision"] = [*SENSOR, *replay, *paced]
+    commands["the same with --no-watch"] = [*SENSOR, *replay, *paced, "--no-watch"]
     runs = np.array([[_delays(_arrivals(command, endpoint)) for command in commands.values()] for _ in range(RUNS)])
     for name, own in zip(commands, runs.transpose(1, 0, 2), strict=True):
         (median_ms, tail_ms, in_time), ratio = np.median(own, axis=0), float(np.median(own[:, 0] / runs[:, 0, 0]))

@@ -247,7 +247,7 @@ class WindowFloor:
         # A bin that spans several cells makes a staircase of a filter's skirt, and steps look like signals.
         cells_per_bin = 2 * (self.cells // (2 * self._welch.size)) + 1
         smooth = np.exp(uniform_filter1d(np.log(levels), cells_per_bin)) if cells_per_bin > 1 else levels
-        passed = fit_passband(smooth[self._passed], scatter, self._rules.min_snr)
+        passed = fit_passband(np.minimum(smooth, levels)[self._passed], scatter, self._rules.min_snr)
         return np.pad(passed, (self.cells - len(passed)) // 2, mode="edge")
 
     def _levels(self, looks: Looks, span_s: float) -> tuple[Floats, int]:

@@ -43,8 +43,8 @@ TESTED = 12
 NOTHING: Observations = np.empty(0, OBSERVATION)
 
 
-def observed(at_s: float, channels: ArrayLike, state: int) -> Observations:
-    """The same observation of several channels."""
+def observed(at_s: float, channels: ArrayLike, state: ArrayLike) -> Observations:
+    """Of several channels at one time, with one state for all or one for each."""
     rows = np.empty(np.size(channels), OBSERVATION)
     rows["at_s"], rows["channel"], rows["state"] = at_s, channels, state
     return rows

@@ -221,7 +221,9 @@ class Watching:
         self._unproven[[channel for channels in unexplained for channel in channels]] = True
         self._unproven[outcome.idle] = False
         alone, now_s = [channels[0] for channels in unexplained if len(channels) == 1], self._capture.examined_s
-        self._capture.observe(np.concatenate([observed(now_s, alone, GLIMPSED), observed(now_s, outcome.idle, TESTED)]))
+        self._capture.observe(
+            observed(now_s, alone + outcome.idle, [GLIMPSED] * len(alone) + [TESTED] * len(outcome.idle))
+        )
 
     @staticmethod
     def _unknown(outcome: Outcome) -> Bools:
