@@ -1,4 +1,4 @@
-"""Measure how well calibration recovers simulated rigs, and what it earns. docs/calibration.md has the figures."""
+"""Measure how well calibration recovers simulated rigs, and what it earns. docs/benchmarks.md has the figures."""
 
 import argparse
 import tempfile

@@ -1,4 +1,4 @@
-"""Detection and false alarms of the feature detectors, for the figures in docs/features.md.
+"""Detection and false alarms of the feature detectors, for the figures in docs/benchmarks.md.
 
     .venv/bin/python scripts/qualify_features.py [PART ...] [--air FOLDER] [--trials N]
 

@@ -1,4 +1,4 @@
-"""Harm and offered time of fused sensors in a simulated field, for the figures in docs/fusion.md.
+"""Harm and offered time of fused sensors in a simulated field, for the figures in docs/benchmarks.md.
 
     .venv/bin/python scripts/qualify_fusion.py [--fields N] [--seconds S]
 

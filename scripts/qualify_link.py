@@ -1,4 +1,4 @@
-"""The sensor with a MAC that transmits, for the figures in docs/mac.md.
+"""The sensor with a MAC that transmits, for the figures in docs/benchmarks.md.
 
     .venv/bin/python scripts/qualify_link.py [PART ...] [--air FOLDER]
 

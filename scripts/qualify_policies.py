@@ -1,4 +1,4 @@
-"""Measure the policies against the optimum, against the paper, and against their promises. See docs/policies.md."""
+"""Measure the policies against the optimum, against the paper, and against their promises. See docs/benchmarks.md."""
 
 import dataclasses
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Harm and offered time over many seeds and parameters, for the figures in docs/protection.md.
+"""Harm and offered time over many seeds and parameters, for the figures in docs/benchmarks.md.
 
     .venv/bin/python scripts/qualify_protection.py [PART ...] [--air FOLDER]
 

@@ -1,4 +1,4 @@
-"""The figures in docs/radios.md: the real RTL-SDR, HackRF and UHD drivers on emulated hardware. It takes root.
+"""The figures in docs/benchmarks.md: the real RTL-SDR, HackRF and UHD drivers on emulated hardware. It takes root.
 
     .venv/bin/python scripts/qualify_stacks.py [starts] [watch] [hopping] [mixer] [patrol] [pluto] [recovery] [--runs N]
 

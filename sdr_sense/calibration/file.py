@@ -1,4 +1,4 @@
-"""The calibration file: versioned JSON, described in docs/calibration.md."""
+"""The calibration file: versioned JSON."""
 
 import hashlib
 import math

@@ -1,4 +1,11 @@
-"""The bench procedure: noise with the input terminated, then a known signal stepped across the channels."""
+"""The bench procedure: noise with the input terminated, then a known signal stepped across the channels.
+
+    energy = sum over tones j of a_j^2 sum_i R_ji (p_i + n_i)  +  sum_i R_0i p_i  +  n_rx
+
+a_j is a tone's amplitude, p_i and n_i are channel i's signal and noise, and R_0 is what passes with no tones. Without
+a mixer, R holds the receiver's ripple and IQ image. Each column of R is a non-negative least-squares fit, weighted by
+the variance of a carrier in noise. A second such fit refers the noise to the input.
+"""
 
 import logging
 import math

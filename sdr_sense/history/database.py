@@ -1,4 +1,4 @@
-"""The format of a history. docs/history.md describes it."""
+"""The format of a history. docs/monitoring.md describes it."""
 
 import shutil
 import sqlite3

@@ -1,4 +1,20 @@
-"""Threshold, error rates and utility of one group test (Ferrari and Scaglione, arXiv 1707.00566, section IV)."""
+"""Threshold, error rates and utility of one group test (Ferrari and Scaglione, arXiv 1707.00566, section IV).
+
+A test's mean energy y over M samples is Gamma distributed with shape M. It averages t0, the noise, if all of the group
+is idle, and otherwise at least t1 = t0 + the weakest signal. With the threshold T:
+
+    a = gammaincc(M, M T / t0)    the chance of a false alarm
+    b = gammainc(M, M T / t1)     the worst chance of a miss
+
+Let w, r and c be a channel's belief, reward and penalty, and P the product of the group's beliefs. G is what a false
+alarm would forgo and H what a miss would cost, each weighted by its probability. Then u is the utility of a slot:
+
+    sensing:  G = P sum r,    H = G - sum(w r - (1 - w) c),    u = G (1 - a) - H b
+    radar:    G = P sum c,    H = G + sum((1 - w) r - w c),    u = H (1 - b) - G a
+    T = max(0, (ln(G / H) / M + ln(t1 / t0)) / (1 / t0 - 1 / t1))
+
+A plan of k groups in K slots is worth (K - k) sum u.
+"""
 
 import math
 from typing import NamedTuple

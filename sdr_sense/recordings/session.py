@@ -118,9 +118,13 @@ class _SpanFields(msgspec.Struct, omit_defaults=True, rename=lambda name: f"sdr_
     seq: _Count
     start_s: Annotated[float, Meta(ge=-1e12, le=1e12)]
     tones: _Tones | None = None
+    """Those that drove the mixer, as pairs of channel:amplitude, if the span has only one test."""
     flags: tuple[str, ...] = ()
+    """Faults that the radio reported."""
     tests: _Tests | None = None
+    """The groups tested from this span on, such as ``0+1 4``. Version 1 has none, and a replay infers them."""
     after_decision: bool = False
+    """Whether the span was a patrol's, or was sensed after its interval's decision."""
 
 
 @dataclass(frozen=True)

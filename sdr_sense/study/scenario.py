@@ -1,4 +1,4 @@
-"""A scenario for ``sdr-sense evaluate``. docs/evaluation.md explains the keys."""
+"""A scenario for ``sdr-sense evaluate``. docs/paper.md explains the keys."""
 
 import math
 from dataclasses import dataclass

@@ -37,7 +37,7 @@ def bursts(*edges_ms):
 
 
 def reference_hold_ms(gaps_ms, lengths_ms):
-    """The table in docs/protection.md, written plainly. The last length is that of the burst that has just ended."""
+    """The rule for a hold, written plainly. The last length is that of the burst that has just ended."""
     gaps, before = gaps_ms[-16:], lengths_ms[:-1][-16:]
     is_mostly_on = len(gaps) >= 3 and sum(before) > 0.7 * sum(gaps) and max(before) > 30
     counted = [gap for gap in gaps if gap <= 10 or (is_mostly_on and gap <= 150)]

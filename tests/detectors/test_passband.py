@@ -1,4 +1,4 @@
-"""Evidence from shape, on generated receivers and signals. ``pytest -s`` prints the table in docs/noise-floor.md."""
+"""Evidence from shape, on generated receivers and signals. ``pytest -s`` prints the table in docs/benchmarks.md."""
 
 import itertools
 

@@ -2,6 +2,9 @@
 
 A Pluto queues blocks while nobody reads and hands out the oldest first. So every block comes from a buffer that is
 opened for it alone: its samples cannot be older than the opening, and one block has no gaps at any sample rate.
+
+Each group of tones loads a buffer of its own, which makes a patrol slow. One cyclic buffer for a round would be several
+times faster, but without timestamps a misplaced slot would credit one group's quiet to another.
 """
 
 import math
