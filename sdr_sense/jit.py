@@ -52,3 +52,8 @@ def inner_kernel(function: _F) -> _F:
     For a tuple of many arrays, that counting takes far longer than a small function's own work.
     """
     return _compile(function, _FAST_MATH, may_allocate=False)
+
+
+def strict_inner_kernel(function: _F) -> _F:
+    """An inner kernel with strict IEEE arithmetic."""
+    return _compile(function, False, may_allocate=False)

@@ -35,19 +35,27 @@ class Arrivals:
 
     def __init__(self, channels: int) -> None:
         self._count, self._heard_s = np.zeros(channels), np.zeros(channels)
-        self.rates_hz = self._estimate_hz()
+        self.add(*np.zeros((2, channels)))
 
     def add(self, arrivals: Floats, heard_s: Floats) -> None:
         """Take in what came during some more listening to free channels."""
-        keep = 1 / (1 + heard_s / _MEMORY_S)
-        self._count = np.maximum(0.0, keep * self._count + arrivals)  # blame can be taken back
-        self._heard_s = keep * self._heard_s + heard_s
-        self.rates_hz = self._estimate_hz()
+        _add(self._count, self._heard_s, arrivals, heard_s)
+        self.rates_hz: Floats = _estimate_hz(self._count, self._heard_s)
 
-    def _estimate_hz(self) -> Floats:
-        band_hz = (float(self._count.sum()) + _PRIOR_HZ * _PRIOR_S) / (float(self._heard_s.sum()) + _PRIOR_S)
-        expected = band_hz * self._heard_s
-        excess = float(np.sum((self._count - expected) ** 2 - expected))  # over the scatter of equal Poisson rates
-        alike_s = band_hz * float(self._heard_s @ self._heard_s) / excess if excess > 0 else _MOST_BORROWED_S
-        borrowed_s = min(max(alike_s, _LEAST_BORROWED_S), _MOST_BORROWED_S)
-        return np.asarray((self._count + borrowed_s * band_hz) / (self._heard_s + borrowed_s))
+
+@kernel
+def _add(count: Floats, heard_s: Floats, arrivals: Floats, more_s: Floats) -> None:
+    for c in range(len(count)):
+        keep = 1 / (1 + more_s[c] / _MEMORY_S)
+        count[c] = max(0.0, keep * count[c] + arrivals[c])  # blame can be taken back
+        heard_s[c] = keep * heard_s[c] + more_s[c]
+
+
+@kernel
+def _estimate_hz(count: Floats, heard_s: Floats) -> Floats:
+    band_hz = (count.sum() + _PRIOR_HZ * _PRIOR_S) / (heard_s.sum() + _PRIOR_S)
+    expected = band_hz * heard_s
+    excess = np.sum((count - expected) ** 2 - expected)  # over the scatter of equal Poisson rates
+    alike_s = band_hz * np.sum(heard_s**2) / excess if excess > 0 else _MOST_BORROWED_S
+    borrowed_s = min(max(alike_s, _LEAST_BORROWED_S), _MOST_BORROWED_S)
+    return np.asarray((count + borrowed_s * band_hz) / (heard_s + borrowed_s))

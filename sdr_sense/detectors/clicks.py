@@ -81,6 +81,7 @@ class Blanker:
         self.noise = math.inf
         """The power of a sample of noise. Nothing is a click until that is known."""
         self.skip_to(0)
+        _turn_down(np.empty(0, np.complex64), self._places, self._gains)  # compile now
 
     @property
     def clipped_until(self) -> int:

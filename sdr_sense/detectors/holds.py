@@ -28,7 +28,7 @@ from sdr_sense.detectors.observations import (
     Observations,
     in_order,
 )
-from sdr_sense.jit import Bools, Floats, Ints, kernel
+from sdr_sense.jit import Bools, Floats, Ints, kernel, strict_inner_kernel
 
 PAUSE_S = 0.03
 """Any gap up to this can be a pause within a transmission. It is a slot of DMR, the longest among the recordings."""
@@ -198,7 +198,7 @@ class Holds:
         return self._past.arrivals.copy()
 
 
-@kernel
+@strict_inner_kernel
 def _take(
     listening: Listening, min_hold_s: float, past: _Past, observations: Observations, now_s: float, told: Observations
 ) -> tuple[int, float]:
@@ -224,7 +224,7 @@ def _take(
     return count, next_s
 
 
-@kernel
+@strict_inner_kernel
 def _tell(past: _Past, channel: int, at_s: float, state: int, told: Observations, count: int) -> int:
     if state == past.told[channel]:
         return count
@@ -233,7 +233,7 @@ def _tell(past: _Past, channel: int, at_s: float, state: int, told: Observations
     return count + 1
 
 
-@kernel
+@strict_inner_kernel
 def _free_s(listening: Listening, min_hold_s: float, past: _Past, c: int) -> float:
     """When a channel's own state can be passed on, if it keeps it. Infinite if never, or if that has been done."""
     if past.state[c] == past.told[c]:
@@ -244,7 +244,7 @@ def _free_s(listening: Listening, min_hold_s: float, past: _Past, c: int) -> flo
     return float(free_s)
 
 
-@kernel
+@strict_inner_kernel
 def _hold_ends_s(listening: Listening, past: _Past, c: int) -> float:
     """If the channel keeps its state."""
     left_s = past.hold_s[c] - past.quiet_s[c]
@@ -254,7 +254,7 @@ def _hold_ends_s(listening: Listening, past: _Past, c: int) -> float:
     return float(min(past.since_s[c] + left_s if past.state[c] == QUIET else np.inf, past.loud_s[c] + patience_s))
 
 
-@kernel
+@strict_inner_kernel
 def _observe(listening: Listening, past: _Past, c: int, at_s: float, state: int) -> None:
     _bring_up_to_date(listening, past, c, at_s)
     if state == FAINT:
@@ -279,7 +279,7 @@ def _observe(listening: Listening, past: _Past, c: int, at_s: float, state: int)
             past.owed_s[c] = past.quiet_s[c] + listening.look_s
 
 
-@kernel
+@strict_inner_kernel
 def _bring_up_to_date(listening: Listening, past: _Past, c: int, at_s: float) -> None:
     """Count the time since the channel's last observation."""
     if past.state[c] == QUIET:

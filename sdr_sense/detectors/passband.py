@@ -21,7 +21,7 @@ import numpy as np
 from scipy.ndimage import grey_opening, uniform_filter1d
 
 from sdr_sense.detectors.shapes import RINGS, passbands_db, plateaus_db
-from sdr_sense.jit import Floats, Singles, inner_kernel
+from sdr_sense.jit import Floats, Singles, inner_kernel, kernel
 
 GRID = 2 * RINGS
 """Equal steps across the sample rate."""
@@ -132,6 +132,7 @@ def _passband_db(rings_db: Floats, error_db: float) -> Floats:
     return chosen_db
 
 
+@kernel
 def _bridged(rings_db: Floats, error_db: float) -> Floats:
     """Without the signals that have equal noise on both sides, whose outer edge a skirt could otherwise explain."""
     bridged_db, within_db, inner = rings_db.copy(), error_db + _RIPPLE_DB / 2, 1  # past a notch at DC

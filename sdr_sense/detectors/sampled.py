@@ -44,6 +44,7 @@ class Sampled:
         """For the channels that were blamed and not yet heard quiet, when they were first and last heard."""
         self._burst_s = np.zeros(channels)
         """The length so far of the burst that each channel was last heard in, or 0."""
+        with_burst(math.nan, 0.0, 0.0, 0.0)  # compile now
 
     @property
     def rates_hz(self) -> Floats:

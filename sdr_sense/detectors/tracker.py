@@ -170,6 +170,7 @@ class FloorTracker:
         self._shows_noise = np.zeros(cells, np.bool_)
         self._held_refits = self._compressed_looks = 0
         self._witness: _Witness | None = None
+        _common_level(np.ones(1), 1.0, 1.0, 1.0)  # compile now
 
     @property
     def holding(self) -> bool:

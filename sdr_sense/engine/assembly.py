@@ -90,6 +90,7 @@ def build_decider(front: FrontEnd, policy: str) -> Decider:
     leaks = front.effective.leaks if front.effective else ()
     build = partial(Decider, front.problem(), policy, front.slot_mates, front.round_slots, leaks)
     rehearsal = build()
+    rehearsal.absorb({0: 1.0})
     rehearsal.learn(rehearsal.decide(lambda groups: [1.0] * len(groups)))
     return build(stored=None if front.radio.spans_left() is None else partial(stored_tests, front))
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from sdr_sense.detectors.observations import FORBIDDING, MASKED, QUIET, REASONS, UNTESTED, Observations
 from sdr_sense.detectors.own_signal import PATIENCE_S
-from sdr_sense.jit import Bools, Floats
+from sdr_sense.jit import Bools, Floats, Ints, kernel
 
 _NOTICE = 0.25  # of an interval: so long before its end a lease is renewed, so that the news is in time
 
@@ -68,6 +68,7 @@ class Grants:
         self._horizon_s = self._now_s = -math.inf
         self.next_s = math.inf
         """The next moment at which time alone changes something."""
+        self._settle(self._now_s)  # compile now
 
     def granted(self, at_s: float) -> Bools:
         return np.asarray(self._until_s > at_s)
@@ -119,8 +120,9 @@ class Grants:
         before: list[Change] = []
         self._allowed[:] = True
         for reason, channels in refused.items():
-            before += self._take(channels & self.granted(at_s), at_s, reason)
-            self._allowed &= ~channels
+            if np.count_nonzero(channels):
+                before += self._take(channels & self.granted(at_s), at_s, reason)
+                self._allowed &= ~channels
         if tested_quiet is not None:  # where nothing else is heard, the test has the last word
             failed = ~tested_quiet & (self._state != QUIET)
             before += self._take(failed & self.granted(at_s), at_s, "signal")
@@ -152,8 +154,7 @@ class Grants:
         return changes
 
     def _may_give(self, at_s: float) -> Bools:
-        has_evidence = (self._state == QUIET) | self._is_recent(at_s) & (self._heard_s >= self.deaf_until_s)
-        return np.asarray(self._allowed & has_evidence & (at_s >= self.deaf_until_s))
+        return _may_give(self._allowed, self._state, self._heard_s, self.deaf_until_s, at_s)
 
     def _needed(self, channels: Bools, at_s: float) -> Bools:
         """Of some channels, those that are granted, and as many others as are missing."""
@@ -181,7 +182,25 @@ class Grants:
         return self.lease_s - _NOTICE * self._interval_s if self.lease_s < self._horizon_s else math.inf
 
     def _plan_next(self) -> None:
-        masked = self.granted(self._now_s) & (self._state == MASKED)
-        lapse_s = min(self._heard_s[masked].tolist(), default=math.inf) + PATIENCE_S
+        lapse_s = _oldest_masked_s(self._until_s, self._state, self._heard_s, self._now_s) + PATIENCE_S
         moments_s = self._renewal_s, self.deaf_until_s, lapse_s
         self.next_s = min((moment_s for moment_s in moments_s if moment_s > self._now_s), default=math.inf)
+
+
+@kernel
+def _may_give(allowed: Bools, states: Ints, heard_s: Floats, deaf_until_s: float, at_s: float) -> Bools:
+    may_give = np.empty_like(allowed)
+    for c in range(len(allowed)):
+        has_evidence = states[c] == QUIET or (at_s < heard_s[c] + PATIENCE_S and heard_s[c] >= deaf_until_s)
+        may_give[c] = allowed[c] and has_evidence and at_s >= deaf_until_s
+    return may_give
+
+
+@kernel
+def _oldest_masked_s(until_s: Floats, states: Ints, heard_s: Floats, now_s: float) -> float:
+    """Of the channels that are granted and masked, the earliest time at which one was last heard."""
+    oldest_s = np.inf
+    for c in range(len(states)):
+        if states[c] == MASKED and until_s[c] > now_s:
+            oldest_s = min(oldest_s, heard_s[c])
+    return oldest_s

@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Self
 
 import msgspec
@@ -35,7 +36,7 @@ from sdr_sense.engine.outbox import Outbox, Sink
 from sdr_sense.engine.schedule import Findings
 from sdr_sense.engine.sinks import EventLog
 from sdr_sense.engine.spectrum_csv import SpectrumCsv
-from sdr_sense.engine.vetoes import Vetoes, mask_of
+from sdr_sense.engine.vetoes import Vetoes, channels_in, mask_of
 from sdr_sense.engine.watching import Watching
 from sdr_sense.errors import RadioFault, Stopped
 from sdr_sense.frontends.listening import Measurement, Period, all_vetoed
@@ -91,6 +92,7 @@ class Engine:
             )
             self._focus = build_focus(self.source, self.front_end)
             resources.callback(self._schedule.close)
+            Vetoes(1).chances([1.0], 0.0, np.zeros(1))  # compile now
             self._announce()
             self._resources = resources.pop_all()
 
@@ -134,8 +136,7 @@ class Engine:
 
     def granted(self, at_s: float) -> list[int]:
         """The channels that may be used at a time, which must not lie before the latest message's."""
-        channels: list[int] = np.flatnonzero(self._grants.granted(at_s)).tolist()
-        return channels
+        return channels_in(self._grants.granted(at_s))
 
     def _run(self, in_steps: bool) -> Steps:
         radio, limit = self._radio, self.intervals
@@ -254,7 +255,7 @@ class Engine:
             checked_s = start_s if checks is None else checks.listen(start_s)
             from_s = max(checked_s, (yield from self._schedule.wait_for_tests(seq)))
         heard = [Measurement(np.empty(0), Period(from_s, from_s))]
-        unneeded = [] if self._focus is None else np.flatnonzero(~self._focus.channels).tolist()
+        unneeded = [] if self._focus is None else channels_in(~self._focus.channels)
         if checks is None:
             self.decider.begin(barred=unneeded)
         else:
@@ -316,9 +317,9 @@ class Engine:
                 sensed_s=period.end_s,
                 expires_unix_ns=now_ns + int(time_left_s * 1e9),
                 states=_states(outcome.states, ruling.idle),
-                idle=np.flatnonzero(ruling.idle).tolist(),
+                idle=channels_in(ruling.idle),
                 act=([] if doubts else outcome.act) if is_radar else None,
-                truly_busy=None if truly_busy is None else np.flatnonzero(truly_busy).tolist(),
+                truly_busy=None if truly_busy is None else channels_in(truly_busy),
                 vetoes=_reasons(quiet, vetoes, findings, ruling.idle | bool(doubts), usable),
                 p_idle=p_idle,
                 p_clear=p_clear,
@@ -415,5 +416,5 @@ def _reasons(
     reasons = vetoes.refused | {"held": candidates & findings.held} | vetoes.explained
     reasons["quiet_period"] = candidates & findings.refused["quiet_period"] & ~findings.held
     reasons["unneeded"] = candidates & usable & ~needs_none
-    reasons["unheard"] = candidates & ~np.any([needs_none, *reasons.values()], axis=0)
-    return {reason: np.flatnonzero(channels).tolist() for reason, channels in reasons.items() if channels.any()}
+    reasons["unheard"] = candidates & ~reduce(or_, reasons.values(), needs_none)
+    return {reason: channels for reason, mask in reasons.items() if (channels := channels_in(mask))}

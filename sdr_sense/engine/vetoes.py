@@ -4,9 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from sdr_sense.jit import Bools, Floats
+from sdr_sense.jit import Bools, Floats, kernel
 
-_DIGITS = 6
+_STEPS = 1e6  # that a probability is rounded to
 _FEATURE_WAS_FALSE = 0.02
 
 
@@ -39,13 +39,28 @@ class Vetoes:
 
         Beliefs rest on energy, and take the floor for noise. A signal may be in it or under it.
         """
-        p_idle = np.array(beliefs) * (1 - floor_risk) * self._odds
-        return p_idle.round(_DIGITS).tolist(), (p_idle * np.exp(-expected_arrivals)).round(_DIGITS).tolist()
+        p_idle, p_clear = _chances(np.array(beliefs), 1 - floor_risk, self._odds, expected_arrivals).tolist()
+        return p_idle, p_clear
 
     def _add(self, reason: str, channels: Collection[int], odds: float) -> None:
         if channels:
             refused = self.refused[reason] = mask_of(channels, len(self._odds))
             self._odds[refused] = np.minimum(self._odds[refused], odds)
+
+
+@kernel
+def _chances(beliefs: Floats, floor_trust: float, odds: Floats, arrivals: Floats) -> Floats:
+    chances = np.empty((2, len(beliefs)))
+    for c in range(len(beliefs)):
+        p_idle = beliefs[c] * floor_trust * odds[c]
+        chances[0, c] = np.rint(p_idle * _STEPS) / _STEPS
+        chances[1, c] = np.rint(p_idle * np.exp(-arrivals[c]) * _STEPS) / _STEPS
+    return chances
+
+
+def channels_in(mask: Bools) -> list[int]:
+    channels: list[int] = mask.nonzero()[0].tolist()
+    return channels
 
 
 def mask_of(channels: Collection[int], count: int) -> Bools:

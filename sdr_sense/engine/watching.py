@@ -17,6 +17,7 @@ from sdr_sense.engine.controller import Outcome
 from sdr_sense.engine.grants import Grants
 from sdr_sense.engine.outbox import Outbox
 from sdr_sense.engine.schedule import Findings, Rules
+from sdr_sense.engine.vetoes import channels_in
 from sdr_sense.frontends.listening import Measurement, Period
 from sdr_sense.frontends.windowed import Windowed
 from sdr_sense.jit import Bools, Floats
@@ -132,7 +133,7 @@ class Watching:
         self._held = self._holds.held
         refused = {"signal": self._unproven & ~self._unknown(outcome), "untested": self._unproven}
         # The MAC's own signal hides a user on the same channel, so a MAC that leaves no gaps gets quiet periods.
-        free = np.flatnonzero(~self._unproven).tolist() if self._is_leaving_out else outcome.idle
+        free = channels_in(~self._unproven) if self._is_leaving_out else outcome.idle
         is_due = self._quiet_periods.withhold(seq, free, self._radio.first_interval)
         if is_due and self._watch.unbroken_own_end > self._quiet_period_at:
             self._quiet_period_at = now = self._capture.examined
@@ -213,9 +214,9 @@ class Watching:
 
     def _take_tests(self, outcome: Outcome, tested: Period) -> None:
         """A loud test that the watch can explain leaves the channel to its hold. Any other has found a weak user."""
-        heard = self._holds.loud_since(tested.start_s)
+        heard = set(channels_in(self._holds.loud_since(tested.start_s)))
         loud = (test.channels for test in outcome.tests if test.energy >= test.threshold > 0)
-        unexplained = [channels for channels in loud if not heard[channels].any()]
+        unexplained = [channels for channels in loud if heard.isdisjoint(channels)]
         if self._needs_tests:
             self._unproven[:] = True
         self._unproven[[channel for channels in unexplained for channel in channels]] = True

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from sdr_sense.jit import Bools
+from sdr_sense.jit import Bools, Floats, kernel
 
 _FIRST_WAIT = 4
 _LONGEST_WAIT = 64
@@ -26,6 +26,7 @@ class Revisits:
         self._due[list(excluded)] = np.inf
         self._now = 0
         self._credit = 0.0
+        self.note(*np.zeros((2, channels), np.bool_))  # compile now
 
     def pick(self, passed_over: Iterable[int], slots_left: int) -> int | None:
         """The most overdue of the other channels, if a slot can be spared for it. The first plan is left as it is."""
@@ -50,7 +51,14 @@ class Revisits:
 
     def note(self, quiet: Bools, loud: Bools) -> None:
         """Take this interval's results. A radar passes them the other way round."""
-        self._wait[loud] = np.clip(2 * self._wait[loud], _FIRST_WAIT, _LONGEST_WAIT)
-        self._due[loud] = self._now + self._wait[loud]
-        self._wait[quiet] = 0
-        self._due[quiet] = self._now + _LONGEST_WAIT
+        _note(self._wait, self._due, self._now, quiet, loud)
+
+
+@kernel
+def _note(wait: Floats, due: Floats, now: int, quiet: Bools, loud: Bools) -> None:
+    for c in range(len(wait)):
+        if quiet[c]:
+            wait[c], due[c] = 0, now + _LONGEST_WAIT
+        elif loud[c]:
+            wait[c] = min(max(2 * wait[c], _FIRST_WAIT), _LONGEST_WAIT)
+            due[c] = now + wait[c]

@@ -6,11 +6,12 @@ import queue
 import signal
 import socket
 import subprocess
+import sys
 import threading
 
 import pytest
 from messages import withdrawal
-from support import COMMAND, cli, free_endpoint, full_pipe, plain_subscriber, running, sense, sensor_for
+from support import COMMAND, ROOT, cli, free_endpoint, full_pipe, plain_subscriber, running, sense, sensor_for
 
 from sdr_sense import InputError
 from sdr_sense.engine.sinks import Outlet
@@ -140,3 +141,25 @@ def test_a_reader_of_events_that_leaves_is_named(tmp_path):
 @pytest.mark.parametrize("descriptor", [0, 1, 2])
 def test_a_run_needs_none_of_its_standard_streams(descriptor):
     cli("run", *QUICK, "--publish", "none", "--intervals", 2, preexec_fn=lambda: os.close(descriptor))
+
+
+COUNT_KERNELS = """
+import gc, sys
+from numba.core.registry import CPUDispatcher
+from support import sensor_for
+
+def kernels():
+    return {(k.__name__, len(k.signatures)) for k in gc.get_objects() if isinstance(k, CPUDispatcher) and k.signatures}
+
+with sensor_for(*sys.argv[1:], "--intervals", 20, "--seed", 1, "--publish", "tcp://127.0.0.1:*") as sensor:
+    before = kernels()
+    list(sensor.messages())
+    print(kernels() - before)
+"""
+
+
+@pytest.mark.parametrize("options", ["", "--no-watch", "--band lorawan-eu868 --set sim.mac=claiming", "--band ble"])
+def test_every_kernel_is_compiled_before_the_first_interval(options):
+    """One that is compiled later would leave a live radio unheard for seconds."""
+    command = [sys.executable, "-c", COUNT_KERNELS, *options.split()]
+    assert subprocess.check_output(command, cwd=ROOT / "tests", text=True).strip() == "set()"
