@@ -65,13 +65,13 @@ def _may_hold_samples(path: Path) -> bool:
     return not (is_text and ("=" in text or "\n" in text))
 
 
-def _stdin_if_meant(radio: object) -> list[Table]:
+def _stdin_if_meant(table: object) -> list[Table]:
     """The simulator is only the default. Samples that come with a format, and with no radio named, replace it."""
-    if not isinstance(radio, dict | None) or "device" in (radio or {}):
+    if not isinstance(table, dict | None) or "device" in (table or {}):
         return []
     mode = os.fstat(_STDIN).st_mode
     is_redirected = stat.S_ISFIFO(mode) or stat.S_ISREG(mode) or stat.S_ISSOCK(mode)
-    if (radio or {}).get("format") is not None:
+    if (table or {}).get("format") is not None:
         if not is_redirected:
             raise InputError("--format describes samples, but there are none; name a recording, or pipe them in")
         return [nest("radio.device", "file:-")]

@@ -180,7 +180,7 @@ class Engine:
             may_withdraw = not isinstance(self._schedule, Following)
             self._spectra = SpectrumFeed(self.front_end, publisher, may_withdraw and is_paced, self._csv)
         if publisher.is_publishing or self._events is not None:
-            outlets = [publisher.send_airtime, *([self._events.put] if self._events else [])]
+            outlets = [publisher.send_airtime, *([self._events.add_airtime] if self._events else [])]
             self._airtime = AirtimeFeed(self.source.plan.channels, outlets)
             self._sinks.append(self._airtime)
 

@@ -107,14 +107,37 @@ class AppendedFile:
 
 
 class EventLog(AppendedFile):
-    """Every message as a line of JSON, with its topic."""
+    """Every message as a line of JSON, with its topic. Airtime rides on one of them, so readers meet no other topic.
+
+    An unpaced run keeps its newest line back, which can then carry the airtime of the last interval.
+    """
 
     def __init__(self, path: str, clock: Clock) -> None:
         super().__init__(path, _starts_with_event, "a log of events; give --events", clock)
+        self._is_paced = clock.paced
+        self._line = self._airtime = b""
 
-    def put(self, message: Message | Airtime) -> None:
-        fields = msgspec.json.encode(message).removeprefix(b"{")
-        self.write(b'%s"%s",%s\n' % (_EVENT_START, topic_of(message), fields))
+    def put(self, message: Message) -> None:
+        self._write_line()
+        fields = msgspec.json.encode(message).removeprefix(b"{").removesuffix(b"}")
+        self._line = b'%s"%s",%s' % (_EVENT_START, topic_of(message), fields)
+        if self._is_paced:
+            self._write_line()
+
+    def add_airtime(self, airtime: Airtime) -> None:
+        self._airtime = b',"airtime":' + msgspec.json.encode(airtime)
+
+    def close(self) -> None:
+        try:
+            with suppress(RunError):  # closing reports it
+                self._write_line()
+        finally:
+            super().close()
+
+    def _write_line(self) -> None:
+        if self._line:
+            line, self._line, self._airtime = self._line + self._airtime + b"}\n", b"", b""
+            self.write(line)
 
 
 def _starts_with_event(head: bytes) -> bool:

@@ -19,7 +19,7 @@ from sdr_sense.settings.schema import MAX_FREQUENCY_HZ, MAX_RATE_HZ, MIN_RATE_HZ
 
 __all__ = ["Capture", "Recording", "open_recording"]
 
-_BLOCK_BYTES = 2**20  # Small enough to be converted while still in the cache
+_BLOCK_BYTES = 2**19  # Small enough to be converted while still in the cache
 _NAME_ROUNDING_HZ = 1000.0  # Some recorders name the centre in whole kHz
 
 

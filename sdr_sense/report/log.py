@@ -15,7 +15,7 @@ from sdr_sense.stream.messages import MAX_MESSAGE_BYTES, Airtime, Decision, Gran
 from sdr_sense.stream.occupancy import Grid
 
 MAX_LINE_CHARACTERS = MAX_MESSAGE_BYTES
-_KINDS: dict[str, type[Message | Airtime]] = {"withdraw": Withdrawal, "grant": Grant, "airtime": Airtime}
+_KINDS: dict[str, type[Message]] = {"withdraw": Withdrawal, "grant": Grant}
 _log = logging.getLogger(__name__)
 
 # Text is decoded in blocks. JSON allows NUL nowhere, so this defers a decoding error to the line that has it.
@@ -27,8 +27,12 @@ class _Event(msgspec.Struct):
     topic: str = ""
 
 
+class _Rider(msgspec.Struct):
+    airtime: Airtime | None = None
+
+
 def read_log(path: Path) -> Iterator[tuple[Grid, Message | Airtime]]:
-    """Yield each decision, and each other message that follows its decision, with its grid.
+    """Yield each decision, and each grant, withdrawal and airtime that follows its decision, with its grid.
 
     The path ``-`` is stdin.
     """
@@ -54,6 +58,7 @@ def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message | 
             message = parse_decision(body) if kind is Decision else msgspec.json.decode(body, type=kind)
             if isinstance(message, Decision):
                 decision, grid = message, Grid.of(message)
+            airtime = msgspec.json.decode(body, type=_Rider).airtime if '"airtime"' in body else None
         except (ValueError, RecursionError, msgspec.DecodeError) as error:
             if not line.endswith("\n") and body[0] in "{\0" and not _is_json(body):
                 _log.warning(f"{name}: line {number}, the last, is cut off and is skipped.")
@@ -62,11 +67,13 @@ def _parse(text: io.TextIOWrapper, name: str) -> Iterator[tuple[Grid, Message | 
             raise InputError(f"{name}: line {number} is not a {kind.__name__.lower()}: {cause}") from None
         if decision is not None and (message.run_id, message.seq) == (decision.run_id, decision.seq):
             yield grid, message
+            if airtime is not None:
+                yield grid, airtime
     if decision is None:
         raise InputError(f"{name} holds no decision; make a log with sdr-sense run --events FILE")
 
 
-def _kind_of(body: str) -> type[Message | Airtime]:
+def _kind_of(body: str) -> type[Message]:
     """A log from ``--events`` has more than decisions."""
     if any(f'"{topic}"' in body for topic in _KINDS):
         with suppress(RecursionError, msgspec.DecodeError):

@@ -158,10 +158,8 @@ def require_claim_length(duration_s: float) -> None:
         raise InputError(f"a claim must last more than 0 s and at most {MAX_CLAIM_S:g} s, not {duration_s!r}")
 
 
-def topic_of(message: Message | Airtime) -> bytes:
+def topic_of(message: Message) -> bytes:
     """The first frame of a message."""
-    if isinstance(message, Airtime):
-        return AIRTIME_TOPIC
     if isinstance(message, Withdrawal):
         return WITHDRAW_TOPIC
     if isinstance(message, Grant):

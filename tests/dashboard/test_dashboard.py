@@ -70,7 +70,7 @@ def test_one_open_page_shows_live_data_then_the_kill_then_the_recovery(page, tmp
         page.wait_for("headline", "Dashboard unreachable")
         assert page.text("groups") == ""
         stack.enter_context(dashboard(endpoint, port))
-        page.wait_for("headline", "Live")
+        page.wait_for("headline", "Simulation")
         assert page.value("window.neverReloaded") and not page.errors
 
 

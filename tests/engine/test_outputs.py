@@ -49,6 +49,8 @@ def test_an_unpaced_run_waits_for_its_reader_and_loses_no_line(tmp_path):
     decisions = list(map(json.loads, lines))
     assert [decision["seq"] for decision in decisions] == list(range(6000))
     events = list(map(json.loads, (tmp_path / "log").read_text().splitlines()))
+    assert events[-1]["airtime"]["seq"] == decisions[-1]["seq"]
+    events = [{name: value for name, value in event.items() if name != "airtime"} for event in events]
     assert [event for event in events if event.pop("topic") == "decision"] == decisions
 
 

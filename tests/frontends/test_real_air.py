@@ -6,6 +6,7 @@ import sys
 from statistics import fmean
 
 import msgspec
+import numpy as np
 import pytest
 from support import SHARED, needs_shared, sensor_for
 
@@ -60,8 +61,9 @@ def test_the_floor_does_not_depend_on_a_spectrums_size():
     case, floors = cases()["dmr_tdma"], []
     for interval in "2ms", "3ms":
         with sensor_on(case, "--min-snr", 6, "--interval", interval) as sensor:
-            assert any(decision.idle for decision in list(sensor.decisions()))
-            floors.append(sensor.front_end.floors()[0])
+            run = [(decision.idle, sensor.front_end.floors()[0]) for decision in sensor.decisions()]
+        assert any(idle for idle, _ in run)
+        floors.append(np.mean([floor for _, floor in run], axis=0))  # the gain follows each look
     assert floors[0] == pytest.approx(floors[1], rel=0.1)
 
 

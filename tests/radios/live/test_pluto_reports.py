@@ -29,7 +29,7 @@ def state_of(pluto, keys):
 @pytest.mark.parametrize(
     ("damage", "advice"),
     [
-        ("sys.modules['adi'] = None", "pip install '.[pluto]'"),
+        ("sys.modules['adi'] = None", "pip install pyadi-iio"),
         ("ctypes.util.find_library = lambda name: 'libiio-absent.so'", "apt install libiio0"),
         ("ctypes.util.find_library = lambda name, find=ctypes.util.find_library: find('m')", "'pylibiio>=0.25,<1'"),
     ],

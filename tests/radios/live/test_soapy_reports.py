@@ -134,7 +134,7 @@ def test_a_driver_must_be_named(soapy, arguments):
 def test_a_far_coerced_rate_is_refused(emulators, more):
     """xmikos/soapy_power 21."""
     options = emulators("soapy", "sound-card").options(band=ChannelPlan.even(915e6, 8, 100e3))
-    with pytest.raises(InputError, match="96 kHz"), sensor_for(*options, *more):
+    with pytest.raises(InputError, match="96 kS/s"), sensor_for(*options, *more):
         pass
 
 
