@@ -26,6 +26,7 @@ from sdr_sense.detectors.looks import (
 from sdr_sense.detectors.observations import GAP, NOTHING, OBSERVATION, UNTESTED, Observations, in_order, observed
 from sdr_sense.detectors.own_signal import HEARD_END, UNBROKEN_END, new_own_signal
 from sdr_sense.dsp.channel_powers import SMALLEST_SIZE, ChannelPowers
+from sdr_sense.dsp.lanes import LANES
 from sdr_sense.jit import Bools, Floats, Ints, Samples
 from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Claimed
@@ -150,6 +151,11 @@ class Watch:
     def has_lora(self) -> Bools:
         """For each channel."""
         return np.asarray((self._memory.packets[self._places] > 0) & (self._places >= 0))
+
+    def whole_batches(self, samples: int) -> int:
+        """About so many samples, in which no lane of the transform stays empty."""
+        batch = LANES * self._powers.hop
+        return max(1, samples // batch) * batch + self._looks.overlap
 
     def set_floor(self, floor: Floats | None) -> None:
         """Each part's noise density, or None while it is not known."""

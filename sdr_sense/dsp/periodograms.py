@@ -4,11 +4,13 @@ SciPy's FFT alone takes twice as long as all of this.
 """
 
 import numpy as np
+from scipy import fft
 
 from sdr_sense.dsp.fft import POINT, aligned, any_radix, passes, radix_4
 from sdr_sense.dsp.lanes import LANES, load, splat, store
 from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
 
+_FEW_SEGMENTS, _LONG_SEGMENT = LANES // 3, 4096  # most lanes would stay empty, so SciPy is quicker
 _ROW = LANES + 1  # half segments, that the lanes' segments span
 
 
@@ -35,8 +37,16 @@ class Periodograms:
 
     def total(self, samples: Samples, segments: int) -> Floats:
         """sum over segments of |FFT(window segment)|^2."""
+        if segments <= _FEW_SEGMENTS and len(self._window) >= _LONG_SEGMENT:
+            return self._total_of_few(samples, segments)
         work = self._halves, self._points, self._sums
         return _total(samples, segments, self._window, self._radices, self._roots, self._bins, *work)
+
+    def _total_of_few(self, samples: Samples, segments: int) -> Floats:
+        size = len(self._window)
+        pieces = np.lib.stride_tricks.sliding_window_view(samples, size)[:: size // 2][:segments]
+        spectra = fft.fft(pieces * self._window, overwrite_x=True)
+        return np.asarray((spectra.real**2 + spectra.imag**2).sum(axis=0, dtype=np.float64))
 
 
 @fast_kernel

@@ -78,7 +78,7 @@ class Capture:
         return Notes(gaps=gaps, lapses=self.lapses.take_noted())
 
     def _next_end(self) -> int:
-        count = _MOST_SAMPLES
+        count = self._watch.whole_batches(_MOST_SAMPLES) - len(self._tail)
         if self._radio.clock.paced:
             ready_s = max(self._radio.delivered_s() - self.examined_s, _CHUNK_S)
             count = max(1, int(min(count, ready_s * self._rate_hz)))
