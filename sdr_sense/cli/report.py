@@ -46,6 +46,8 @@ def _unix_s(text: str, option: str) -> float:
     """A time without a zone is UTC, as in the report. As an end, a date alone stands for the end of that day."""
     text = text.strip().upper()
     try:
+        if text == "NOW":
+            return time.time()
         if text.startswith("-"):
             return time.time() + parse_quantity("time_s", text)
         moment = datetime.fromisoformat(text.removesuffix("UTC").strip())

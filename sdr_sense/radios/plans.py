@@ -15,14 +15,13 @@ from sdr_sense.radios.exclusions import excluded_channels, warn_of_numbers_in_na
 from sdr_sense.settings.bands import band_named
 from sdr_sense.settings.channel_list import read_channels
 from sdr_sense.settings.schema import MAX_CHANNELS, BandSettings, ListedChannel, Settings
-from sdr_sense.settings.units import format_hz, format_range_hz
+from sdr_sense.settings.units import UNIT_FORGOTTEN_HZ, format_hz, format_range_hz
 
 _SIM_CENTER_HZ, _SIM_CHANNELS = 915e6, 32
 _CHANNELS, _WIDTH_HZ = 16, 100e3
 _LEAST_SHARE = 0.05  # of a recording's span, for a band that is centred near its edge
 _ROUNDING = 1e-6  # of a channel
-_UNIT_FORGOTTEN_HZ = 1e4  # nothing is tuned this low, and nothing above 10 GHz is typed in MHz
-_WIDEST_RATIO = 100.0  # of a band's two edges, as far as that check goes
+_WIDEST_RATIO = 100.0  # of a band's two edges, where one of them is taken to lack its unit
 
 _log = logging.getLogger(__name__)
 
@@ -78,7 +77,7 @@ def plan_within(settings: Settings, radio: Radio, real_valued: bool, tuning_is_s
         channels = given.channels or min(MAX_CHANNELS, max(1, int(usable_hz / width_hz + 1e-9)))
         return ChannelPlan.even(center_hz, channels, width_hz)
 
-    if not tuning_is_stated and 0 < radio.center_hz < min(_UNIT_FORGOTTEN_HZ, span_hz / 2) and not real_valued:
+    if not tuning_is_stated and 0 < radio.center_hz < min(UNIT_FORGOTTEN_HZ, span_hz / 2) and not real_valued:
         raise _unit_forgotten(radio.center_hz)
     whole, is_cut = _whole_plan(settings, grid, radio.session is None), is_listed(settings.band)
     if middle_hz > span_hz:  # so this is no baseband recording
@@ -157,7 +156,7 @@ def _from_edges(band: BandSettings) -> BandSettings:
 
 def _channels_between(start_hz: float, stop_hz: float, width_hz: float, given: int | None) -> int:
     channels = int((stop_hz - start_hz) / width_hz + _ROUNDING)
-    if not channels and stop_hz < _UNIT_FORGOTTEN_HZ:
+    if not channels and stop_hz < UNIT_FORGOTTEN_HZ:
         raise _unit_forgotten(stop_hz)
     if not 1 <= channels <= MAX_CHANNELS or given not in (None, channels):
         wanted = f"1 to {MAX_CHANNELS:,}" if given is None else f"the {given} of --channels"
@@ -230,9 +229,7 @@ def _require_per_channel(settings: Settings, channels: int) -> None:
 def _require_plausible(plan: ChannelPlan) -> None:
     lowest = int(plan.lows_hz.argmin())
     center_hz = plan.center_hz if plan.is_even else float(plan.centers_hz[lowest])
-    if 0 < center_hz < _UNIT_FORGOTTEN_HZ and (
-        plan.lows_hz[lowest] < 0 or plan.narrowest_hz < _UNIT_FORGOTTEN_HZ / 100
-    ):
+    if 0 < center_hz < UNIT_FORGOTTEN_HZ and (plan.lows_hz[lowest] < 0 or plan.narrowest_hz < UNIT_FORGOTTEN_HZ / 100):
         raise _unit_forgotten(center_hz)
     if plan.lows_hz[lowest] < -_ROUNDING * plan.widths_hz[lowest]:
         raise InputError(
@@ -243,7 +240,7 @@ def _require_plausible(plan: ChannelPlan) -> None:
 
 def _lacks_unit(start_hz: float, stop_hz: float) -> bool:
     """Whether the start is tiny, and would lie just under the stop in a larger unit."""
-    is_tiny = 0 < start_hz < _UNIT_FORGOTTEN_HZ < stop_hz
+    is_tiny = 0 < start_hz < UNIT_FORGOTTEN_HZ < stop_hz
     return is_tiny and any(stop_hz / _WIDEST_RATIO < start_hz * unit < stop_hz for unit in (1e6, 1e9))
 
 

@@ -1,14 +1,21 @@
 """A band can be described in several ways. These rules say which counts when layers of settings differ."""
 
+import logging
+import re
+from functools import cache
 from typing import Any
 
 from sdr_sense.errors import InputError
 
+_FREQUENCY = r"(\d+(?:\.\d+)?(?:e\d+)?)\s*([kmg]?(?:hz)?)"
+FREQUENCIES = re.compile(rf"{_FREQUENCY}(?:\s*(?:-|\u2013|\.\.|to)\s*{_FREQUENCY})?", re.IGNORECASE)
+"""An entry of ``band.exclude`` that is a frequency or a range: a number and its unit, once or twice."""
 _WAYS = ("plan",), ("file",), ("list",), ("channels", "channel_width_hz")
 _EDGES = "start_hz", "stop_hz"
 _PER_CHANNEL = "names", "exclude"
 _OPTIONS = {"plan": "--band", "file": "band.file", "list": "band.list"}
 _OPTIONS |= {"channels": "--channels", "channel_width_hz": "--channel-width"}
+_log = logging.getLogger(__name__)
 
 
 def still_valid(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
@@ -22,7 +29,24 @@ def still_valid(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
         outdated += [*ways_under[0], *_PER_CHANNEL, *_EDGES]
     elif ways_under == [_WAYS[-1]] and any(_has(over, key) for key in _EDGES):  # the count follows from the edges
         outdated += ["channels", *_PER_CHANNEL] if _has(under, "channel_width_hz") else []
-    return {key: value for key, value in under.items() if key not in outdated}
+    valid = {key: value for key, value in under.items() if key not in outdated}
+    if (
+        "exclude" in outdated
+        and isinstance(entries := under.get("exclude"), list | tuple)
+        and not _has(over, "exclude")
+    ):
+        valid["exclude"] = [
+            entry for entry in entries if isinstance(entry, str) and FREQUENCIES.fullmatch(entry.strip())
+        ]
+        if lost := [entry for entry in entries if entry not in valid["exclude"]]:
+            _warn_once(f"The band was replaced, so band.exclude no longer has {lost!r:.200}. Frequencies would stay.")
+    return valid
+
+
+@cache
+def _warn_once(text: str) -> None:
+    """Layers are merged several times in one start."""
+    _log.warning(text)
 
 
 def _has(table: dict[str, Any], key: str) -> bool:

@@ -13,7 +13,7 @@ import msgspec
 from sdr_sense.errors import InputError
 from sdr_sense.files import read_text
 from sdr_sense.settings.schema import MAX_CHANNELS, ListedChannel
-from sdr_sense.settings.units import parse_quantity
+from sdr_sense.settings.units import UNIT_FORGOTTEN_HZ, parse_quantity
 
 MAX_FILE_BYTES = 2**20
 _SEPARATORS = "\t;,"  # a comma comes last, since it may also be a decimal point
@@ -28,6 +28,7 @@ _MEANINGS = {
 _TITLE_ROWS = 10  # the header may stand so far down
 _SUMS = "total", "totals", "sum", "grand total"  # a last row that starts so is no channel
 _UNPRINTED = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f]")  # a terminal's colours, and control characters
+_COMMENT = re.compile(r"#(?![\d,;\t]|$)|```")  # but #1 is a name, and # alone a heading
 _WITHOUT_HEADER = "center", "width", "name"
 _HEADING = re.compile(r"(.*?)(?:in)?([kmg]?hz)?")
 _EXAMPLE = "a header such as name,center_mhz,width_khz"
@@ -80,7 +81,7 @@ def _with_units(columns: dict[str, _Column], rows: list[_Row]) -> tuple[dict[str
 
 def _rows(text: str, location: str) -> tuple[list[_Row], str]:
     """Those that hold anything, with their lines' numbers; and what separates their cells."""
-    lines = [line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")]
+    lines = [line for line in text.split("\n") if line.strip() and not _COMMENT.match(line.lstrip())]
     stated = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE) if lines else None
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
     common = (mark for mark in _SEPARATORS if 2 * sum(mark in line for line in unquoted) > len(lines))
@@ -90,7 +91,7 @@ def _rows(text: str, location: str) -> tuple[list[_Row], str]:
         rows = [(reader.line_num, [_UNPRINTED.sub("", cell).strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{location}: line {reader.line_num} is not CSV: {error}") from None
-    rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith(("#", "```"))]
+    rows = [(line, cells) for line, cells in rows if any(cells) and not _COMMENT.match(cells[0])]
     return rows[bool(stated) :], separator
 
 
@@ -109,12 +110,16 @@ def _channel(cells: list[str], columns: dict[str, _Column], separator: str) -> L
         text, unit = unicodedata.normalize("NFKC", cell(meaning)).lstrip("'"), columns[meaning].unit
         if separator == ";" and unit.lower() in ("mhz", "ghz") and re.fullmatch(r"\d+,\d+", text):
             text = text.replace(",", ".")  # only a spreadsheet with decimal commas separates by semicolons
-        return parse_quantity(f"{meaning}_hz", text + unit * text[-1:].isdigit())
+        is_bare = text[-1:].isdigit()
+        value_hz = parse_quantity(f"{meaning}_hz", text + unit * is_bare)
+        if is_bare and not unit and 0 < value_hz < UNIT_FORGOTTEN_HZ:
+            raise InputError(f"the {meaning} {text} has no unit, such as MHz; give it there, or in {_EXAMPLE}")
+        return value_hz
 
     if {"center", "width"} <= columns.keys():
         center_hz, width_hz = hz("center"), hz("width")
     else:
         center_hz, width_hz = (hz("start") + hz("stop")) / 2, hz("stop") - hz("start")
     if width_hz < 1:
-        raise InputError(f"a channel cannot be {width_hz:g} Hz wide; give the units, as in {_EXAMPLE}")
+        raise InputError(f"a channel cannot be {width_hz:g} Hz wide")
     return msgspec.convert({"center_hz": center_hz, "width_hz": width_hz, "name": cell("name")}, ListedChannel)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from sdr_sense.errors import InputError
 
+UNIT_FORGOTTEN_HZ = 1e4
+"""Nothing is tuned this low, and nothing above 10 GHz is typed in MHz."""
 _LONGEST = 100  # characters; the patterns are slow to refuse much longer text
 _QUANTITY = re.compile(r"([+-]?[\d.,][\d.,_' ]*?(?:[eE][+-]?\d{1,3})?)\s*([^\d\s.,_'][^\d\s]*)?")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

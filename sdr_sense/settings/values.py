@@ -46,7 +46,7 @@ def as_meant(value: object, options: Options, name: str) -> object:
         return value
     if takes(options, inspect.IntType) and isinstance(value, float) and value.is_integer():
         return int(value)
-    if takes(options, inspect.StrType) and not takes(options, inspect.IntType):
+    if takes(options, inspect.StrType) and not (takes(options, inspect.IntType) and isinstance(value, int)):
         return str(value)
     return _TRUTHS.get(str(value), value) if takes(options, inspect.BoolType) else value
 

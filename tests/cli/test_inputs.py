@@ -52,6 +52,18 @@ def test_names_and_frequencies_exclude_without_a_warning(caplog, entries, names)
     assert "band.exclude" not in caplog.text
 
 
+@pytest.mark.parametrize("entry", ["2412.0", "2412.5", "2400.0-2410.5"])
+def test_an_excluded_frequency_without_its_unit_is_refused(entry):
+    with pytest.raises(InputError, match="unit"):
+        excluded(*WIFI, "--set", f"band.exclude={entry}")
+
+
+def test_excluded_frequencies_outlast_a_change_of_band_and_other_entries_are_missed_aloud(tmp_path, caplog):
+    (tmp_path / "s.toml").write_text('version = 1\n[band]\nchannels = 30\nexclude = ["2400M-2407M", "ch20", 5]\n')
+    assert excluded(tmp_path / "s.toml", *WIFI) == ["ch1"]
+    assert caplog.text.count("no longer has ['ch20', 5]") == 1
+
+
 def test_a_range_that_holds_no_channel_is_pointed_out(caplog):
     assert excluded(*WIFI, "--set", "band.exclude=900M-930M") == []
     assert "where none of the 13 channels" in caplog.text

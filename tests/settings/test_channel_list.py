@@ -39,6 +39,7 @@ def test_every_way_to_save_a_list_reads_the_same(tmp_path, text, encoding):
     ("text", "cause"),
     [
         ("", "lists 0 channels"),
+        ("name,center,width\na,868.1,125\n", "no unit"),
         ("name,center_mhz\na,433.92\n", "needs columns"),
         ("center_mhz,width_khz\n433.92,200\n868.3,wide\n", "line 3"),
         ('center_mhz,width_khz\n"433,920",200\n', "line 2"),
@@ -49,6 +50,17 @@ def test_every_way_to_save_a_list_reads_the_same(tmp_path, text, encoding):
 def test_a_bad_list_names_its_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+def test_a_name_may_start_like_a_comment(tmp_path):
+    text = "# our site\nname,center,width\n#1,868.1M,125k\n#2,868.3M,125k\n"
+    assert [name for _, _, name in read(tmp_path, text)] == ["#1", "#2"]
+
+
+def test_names_that_are_numbers_are_excluded_by_their_frequencies(tmp_path, caplog):
+    (tmp_path / "list.csv").write_text("name,center,width\n1,868.1M,125k\n2,868.3M,125k\n")
+    sense("--band", tmp_path / "list.csv", "--set", "band.exclude=1", "--intervals", 1)
+    assert "give band.exclude=868.1M." in caplog.text
 
 
 def test_a_run_senses_a_list_and_refuses_one_without_units(tmp_path):
