@@ -19,7 +19,8 @@ check_the_tutorial = importlib.import_module("test_manual").check_the_tutorial
 with tempfile.TemporaryDirectory() as scratch:
     subprocess.run([sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", scratch, ROOT], check=True)
     (wheel,) = Path(scratch).glob("*.whl")
-    for name, source in ("wheel", wheel.as_uri()), ("git", f"git+{ROOT.as_uri()}"):
+    git_url = ROOT.as_uri().replace("file://", "git+file://localhost")  # an older pip needs the host
+    for name, source in ("wheel", wheel.as_uri()), ("git", git_url):
         folder = Path(scratch, name)
         venv.create(folder / "sense", with_pip=True)
         programs = folder / "sense" / "bin"
