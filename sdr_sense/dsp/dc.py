@@ -1,6 +1,8 @@
 """Taking a receiver's DC spike out of its samples, and shifting them once it is gone."""
 
+import cmath
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +14,7 @@ _PIECE = 128  # samples: short enough to fit between bursts, and long enough to 
 QUIET_MEMORY = 1 << 16
 """Samples. The error of a mean of so many adds next to nothing to the narrowest channel."""
 _ROW = 512  # samples: a phasor is the product of one for its row and one for its place in the row
+_NO_SAMPLES: Samples = np.empty(0, np.complex64)
 
 
 class DcBlocker:
@@ -23,13 +26,32 @@ class DcBlocker:
     def __init__(self, memory_samples: float = 0.0) -> None:
         self._memory_samples = memory_samples
         self._mean, self._blocks = 0j, 0
+        self.clean(_NO_SAMPLES)  # compile now
 
     def clean(self, samples: Samples) -> Samples:
-        cleaned = samples - np.complex64(self._mean)
-        if np.isfinite(rest := complex(cleaned.mean())):
+        cleaned, total = _less(np.ascontiguousarray(samples), np.complex64(self._mean))
+        if len(samples) and cmath.isfinite(rest := total / len(samples)):
             self._blocks += 1
             self._mean += rest / min(self._blocks, max(_MEMORY_BLOCKS, self._memory_samples / len(samples)))
         return cleaned if self._blocks > _WARM_UP_BLOCKS else samples
+
+
+@fast_kernel
+def _less(samples: Samples, offset: np.complex64) -> tuple[Samples, complex]:
+    """samples - offset, and its sum."""
+    cleaned, real, imag = np.empty_like(samples), 0.0, 0.0
+    for n in range(len(samples)):
+        value = cleaned[n] = samples[n] - offset
+        real, imag = real + value.real, imag + value.imag
+    return cleaned, complex(real, imag)
+
+
+@fast_kernel
+def count_zeros(samples: Samples) -> int:
+    count = 0
+    for n in range(len(samples)):
+        count += (samples[n].real == 0) & (samples[n].imag == 0)
+    return count
 
 
 class QuietMean:
@@ -75,12 +97,27 @@ class Shifter:
 
     def __init__(self) -> None:
         self._turns = 0.0
+        _shifted(_NO_SAMPLES, 0.0, 0.0, _row_phasors(0.0))  # compile now
 
     def shift(self, samples: Samples, cycles: float) -> Samples:
         if not cycles:
             return samples
-        rows = np.exp(2j * np.pi * (self._turns + cycles * np.arange(0, len(samples), _ROW)))
-        places = np.exp(2j * np.pi * cycles * np.arange(_ROW))
-        phasors = np.outer(rows.astype(np.complex64), places.astype(np.complex64)).ravel()[: len(samples)]
+        shifted = _shifted(np.ascontiguousarray(samples), self._turns, cycles, _row_phasors(cycles))
         self._turns = (self._turns + cycles * len(samples)) % 1
-        return np.multiply(samples, phasors, out=phasors)
+        return shifted
+
+
+@lru_cache
+def _row_phasors(cycles: float) -> Samples:
+    return np.asarray(np.exp(2j * np.pi * cycles * np.arange(_ROW)), np.complex64)
+
+
+@fast_kernel
+def _shifted(samples: Samples, turns: float, cycles: float, places: Samples) -> Samples:
+    shifted = np.empty_like(samples)
+    for first in range(0, len(samples), _ROW):
+        phasor = np.complex64(cmath.exp(2j * math.pi * (turns + cycles * first)))
+        row, out = samples[first : first + _ROW], shifted[first : first + _ROW]
+        for n in range(len(row)):
+            out[n] = row[n] * (phasor * places[n])
+    return shifted

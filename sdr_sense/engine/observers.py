@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 from pathlib import Path
 
@@ -48,7 +48,7 @@ def open_history(source: Source) -> HistoryWriter | None:
 class AirtimeFeed:
     """A sink for messages, which is also told what was heard. It sends the run's sums to some outlets."""
 
-    def __init__(self, channels: int, outlets: list[Callable[[Airtime], None]]) -> None:
+    def __init__(self, channels: int, outlets: Sequence[Callable[[Airtime], None]]) -> None:
         self._outlets, self._spans = outlets, Spans()
         self._heard, self._granted_s = Activity.none(channels), np.zeros(channels)
         self._decision: Decision | None = None

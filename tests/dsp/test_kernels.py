@@ -3,7 +3,7 @@ import pytest
 from support import carrier, noise
 
 from sdr_sense.detectors.tracker import quiet_levels
-from sdr_sense.dsp.dc import Shifter
+from sdr_sense.dsp.dc import DcBlocker, Shifter, count_zeros
 from sdr_sense.dsp.filterbank import Welch, band_means
 from sdr_sense.dsp.fold import Fold
 from sdr_sense.dsp.quality import defects
@@ -96,3 +96,13 @@ def test_a_shift_of_consecutive_blocks_equals_its_closed_form():
     samples, shifter, cycles = np.ones(5000, np.complex64), Shifter(), -3.3e-4
     shifted = np.concatenate([shifter.shift(block, cycles) for block in np.split(samples, [1, 700, 1212])])
     assert np.abs(shifted - np.exp(2j * np.pi * cycles * np.arange(5000))).max() < 1e-5
+
+
+def test_the_dc_blocker_subtracts_the_mean_of_the_earlier_blocks():
+    blocks, blocker = (
+        (noise(np.random.default_rng(0), 12 * 333) + 2 - 1j).astype(np.complex64).reshape(12, -1),
+        DcBlocker(),
+    )
+    *_, last = map(blocker.clean, blocks)
+    assert last == pytest.approx(blocks[-1] - blocks[:-1].mean(), abs=1e-5)
+    assert count_zeros(np.array([0, 1, 1j, 0, np.nan], np.complex64)) == 2

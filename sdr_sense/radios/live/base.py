@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdr_sense.dsp.dc import DcBlocker, Shifter, without_tone
+from sdr_sense.dsp.dc import DcBlocker, Shifter, count_zeros, without_tone
 from sdr_sense.errors import InputError, RadioFault
 from sdr_sense.jit import Samples
 from sdr_sense.model.costs import Costs
@@ -89,6 +89,7 @@ class LiveRadio(Radio):
         self._lo_error_hz = 0.0
         """How far the LO lies above the tuning, if the radio leaves that for software to shift."""
         self._shifter = Shifter()
+        count_zeros(np.zeros(1, np.complex64))  # compile now
         self._spike_hz: float | None = None
         """Where the LO lies from the tuning, if it serves several tunings."""
         self._lo_has_moved = True
@@ -271,7 +272,7 @@ class LiveRadio(Radio):
         is_in_view = self._spike_hz is not None and abs(self._spike_hz) < self.sample_rate_hz / 2
         if not (is_in_view or (self._spike_hz is None and self._asked_center_hz in self._dc)):
             return samples
-        if np.count_nonzero(samples) <= (1 - _MOST_ZEROS) * len(samples):
+        if count_zeros(samples) >= _MOST_ZEROS * len(samples):
             return samples
         if self._spike_hz is not None:
             return without_tone(samples, self._spike_hz / self.sample_rate_hz)
