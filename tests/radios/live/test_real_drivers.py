@@ -105,8 +105,8 @@ def test_a_hackrf_hears_channels_as_wide_as_its_highest_rate():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        (("--channel-width", "22M"), "whose highest sample rate is 20 MHz"),
-        (("--sample-rate", "25M"), "its highest is 20 MHz"),
+        (("--channel-width", "22M"), "whose highest sample rate is 20 MS/s"),
+        (("--sample-rate", "25M"), "its highest is 20 MS/s"),
     ],
 )
 def test_a_hackrf_is_never_asked_for_more_than_its_highest_rate(options, cause):
