@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.registry import CPUDispatcher
+from numba.typed import List
 from numpy.typing import NDArray
 
 from sdr_sense.kernel_cache import KernelCache
@@ -19,6 +20,7 @@ Samples = NDArray[np.complex64]
 
 _FAST_MATH = {"reassoc", "contract", "nsz"}
 _F = TypeVar("_F", bound=Callable[..., Any])
+_T = TypeVar("_T")
 
 
 class _Kernel(CPUDispatcher):  # type: ignore[misc]
@@ -57,3 +59,14 @@ def inner_kernel(function: _F) -> _F:
 def strict_inner_kernel(function: _F) -> _F:
     """An inner kernel with strict IEEE arithmetic."""
     return _compile(function, False, may_allocate=False)
+
+
+@kernel
+def bundled(state: _T) -> list[_T]:
+    """A tuple of many arrays as the only item of a compiled list, which shares their memory.
+
+    Numba inspects each array of a plain tuple at every call, which can take longer than the kernel runs.
+    """
+    bundle: list[_T] = List()
+    bundle.append(state)
+    return bundle

@@ -28,7 +28,7 @@ from sdr_sense.detectors.observations import (
     Observations,
     in_order,
 )
-from sdr_sense.jit import Bools, Floats, Ints, kernel, strict_inner_kernel
+from sdr_sense.jit import Bools, Floats, Ints, bundled, kernel, strict_inner_kernel
 
 PAUSE_S = 0.03
 """Any gap up to this can be a pause within a transmission. It is a slot of DMR, the longest among the recordings."""
@@ -127,7 +127,6 @@ class Holds:
         def each(value: float, *shape: int) -> Floats:
             return np.full((channels, *shape), value, np.float64)
 
-        self._listening, self._min_hold_s = listening, float(min_hold_s)
         self._past = _Past(
             state=np.full(channels, UNTESTED, np.int64),
             since_s=each(0),
@@ -148,6 +147,7 @@ class Holds:
             bursts=np.zeros(channels, np.int64),
             arrivals=np.zeros(channels, np.int64),
         )
+        self._bundle = bundled((listening, float(min_hold_s), self._past))
         self.next_s = -math.inf
         """When a channel may next come free."""
         self.all_bursts = 0
@@ -159,8 +159,7 @@ class Holds:
         if not len(observations) and now_s < self.next_s:
             return NOTHING
         told = np.empty(2 * len(observations) + len(self._past.state), OBSERVATION)
-        count, self.next_s = _take(self._listening, self._min_hold_s, self._past, observations, now_s, told)
-        self.all_bursts = sum(self._past.bursts.tolist())
+        count, self.next_s, self.all_bursts = _take_bundled(self._bundle, observations, now_s, told)
         return in_order(told[:count])
 
     @property
@@ -196,6 +195,16 @@ class Holds:
     def arrivals(self) -> Ints:
         """Those that began after a longer gap than their user is known to pause for."""
         return self._past.arrivals.copy()
+
+
+@kernel
+def _take_bundled(
+    bundle: list[tuple[Listening, float, _Past]], observations: Observations, now_s: float, told: Observations
+) -> tuple[int, float, int]:
+    """``_take``, and the count of all bursts so far."""
+    listening, min_hold_s, past = bundle[0]
+    count, next_s = _take(listening, min_hold_s, past, observations, now_s, told)
+    return count, next_s, past.bursts.sum()
 
 
 @strict_inner_kernel

@@ -14,8 +14,9 @@ from sdr_sense.detectors.floor import DROPOUT_LEVEL
 from sdr_sense.detectors.holds import PAUSE_S
 from sdr_sense.detectors.observations import CLIPPED, DROPOUT, FAINT, INVALID, LOUD, QUIET, SPLATTER, Observations
 from sdr_sense.detectors.own_signal import IS_CLAIMED, OwnSignal, judge_tick
+from sdr_sense.dsp.channel_powers import Transform, batch_powers
 from sdr_sense.dsp.lanes import LANES
-from sdr_sense.jit import Floats, Ints, Singles, fast_kernel, inner_kernel
+from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel, inner_kernel
 
 UNHEARD, BUSY, LEVEL, LONGEST, HIGHEST = range(5)  # the rows of the tally
 NEVER = -(1 << 52)
@@ -81,12 +82,30 @@ class Memory(NamedTuple):
     tally: Floats
 
 
-@inner_kernel
+@fast_kernel
 def scan(
-    x: Singles,
-    powers: Singles,
+    samples: Samples,
     timing: tuple[int, int, int],
     may_clip: bool,
+    bundle: list[tuple[Transform, Looks, Memory, OwnSignal]],
+    claims: Ints,
+    lora: Ints,
+    found: Observations,
+) -> int:
+    """Write an observation for each change of a channel's state, and count them. ``lora`` is what ``Chirps`` found.
+
+    ``timing`` is the index of the first sample, the ticks before it, and the ticks to examine.
+    """
+    transform, looks, memory, own = bundle[0]
+    return _scan(samples.view(np.float32), timing, may_clip, transform, looks, memory, own, claims, lora, found)
+
+
+@inner_kernel
+def _scan(
+    x: Singles,
+    timing: tuple[int, int, int],
+    may_clip: bool,
+    transform: Transform,
     looks: Looks,
     memory: Memory,
     own: OwnSignal,
@@ -94,14 +113,16 @@ def scan(
     lora: Ints,
     found: Observations,
 ) -> int:
-    """Write an observation for each change of a channel's state, and count them. ``lora`` is what ``Chirps`` found."""
     first, ticks_before, ticks = timing
     step, overlap, owners = looks.step, looks.overlap, looks.owners
     states, told, verdicts, count = memory.states, memory.told, own.verdicts, 0
     changes, packets = 0, sum(memory.packets)
     for tick in range(ticks):
         end, now = first + (tick + 1) * step + overlap, ticks_before + tick
-        total = _read_tick(powers, tick, looks, memory)
+        lane = tick * looks.segments % LANES
+        if lane == 0:
+            batch_powers(x, tick * looks.segments, transform)
+        total = _read_tick(transform.powers[lane : lane + looks.segments], looks.scale, memory.mean, memory.peak)
         fresh = x[2 * (tick * step + overlap) : 2 * ((tick + 1) * step + overlap)]
         clipped = _count_clipped(fresh, looks.clip_level) if may_clip else 0
         is_overloaded = clipped > max(2.0, _CLIPPED_SHARE * 2 * step)
@@ -249,22 +270,21 @@ def _keeps_a_beat(pulses: Ints, now: int, longest_gap: float) -> bool:
 
 
 @inner_kernel
-def _read_tick(powers: Singles, tick: int, looks: Looks, memory: Memory) -> float:
-    """Fill in each part's mean and peak, and return the sum of the means."""
-    mean, peak, scale, total = memory.mean, memory.peak, looks.scale, np.float32(0)
-    batch, first = powers[tick * looks.segments // LANES], np.uint64(tick * looks.segments % LANES)
-    if looks.segments == 1:
-        for c in range(len(scale)):
-            mean[c] = peak[c] = batch[c, first] * scale[c]
-            total += mean[c]
+def _read_tick(powers: Singles, scale: Singles, mean: Singles, peak: Singles) -> float:
+    """Fill in each part's mean and peak over a tick's segments, and return the sum of the means."""
+    total = np.float32(0)
+    if len(powers) == 1:
+        for p in range(len(scale)):
+            mean[p] = peak[p] = powers[0, p] * scale[p]
+            total += mean[p]
         return float(total)
-    for c in range(len(scale)):
-        summed = highest = batch[c, first]
-        for lane in range(1, JOINED_SEGMENTS):
-            power = batch[c, first + np.uint64(lane)]
+    for p in range(len(scale)):
+        summed = highest = powers[0, p]
+        for segment in range(1, JOINED_SEGMENTS):
+            power = powers[segment, p]
             summed, highest = summed + power, highest if highest > power else power
-        mean[c], peak[c] = summed * scale[c] / np.float32(JOINED_SEGMENTS), highest * scale[c]
-        total += mean[c]
+        mean[p], peak[p] = summed * scale[p] / np.float32(JOINED_SEGMENTS), highest * scale[p]
+        total += mean[p]
     return float(total)
 
 

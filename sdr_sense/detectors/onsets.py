@@ -10,7 +10,6 @@ import numpy as np
 
 from sdr_sense.detectors.observations import GLIMPSED, NOTHING, OBSERVATION, Observations
 from sdr_sense.dsp.channel_powers import ChannelPowers
-from sdr_sense.dsp.lanes import LANES
 from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
 
 SHORTER = 4
@@ -36,8 +35,8 @@ class Onsets:
         if not (segments := self._powers.segments_in(len(samples))):
             return NOTHING
         powers = self._powers.powers(samples, segments)
-        found = np.empty(segments * powers.shape[1], OBSERVATION)
-        count = _scan(powers, segments, self.first, hop, self._rate_hz, claims, *self._tables, found)
+        found = np.empty(powers.size, OBSERVATION)
+        count = _scan(powers, self.first, hop, self._rate_hz, claims, *self._tables, found)
         self.first += segments * hop
         return found[:count]
 
@@ -45,7 +44,6 @@ class Onsets:
 @fast_kernel
 def _scan(
     powers: Singles,
-    segments: int,
     first: int,
     hop: int,
     rate_hz: float,
@@ -59,10 +57,10 @@ def _scan(
 ) -> int:
     parts, reach, count = len(owners), closeness.shape[1] // 2, 0
     power, has_risen = np.empty(parts), np.empty(parts, np.bool_)
-    for segment in range(segments):
+    for segment in range(len(powers)):
         total = 0.0
         for p in range(parts):
-            power[p] = powers[segment // LANES, p, segment % LANES] * scale[p]
+            power[p] = powers[segment, p] * scale[p]
             power[p] = power[p] if power[p] < np.inf else 0.0  # the watch itself reports invalid samples
             has_risen[p] = power[p] > max(limit[p], recent[p])
             recent[p] = max(power[p], _DECAY * recent[p])

@@ -27,7 +27,7 @@ from sdr_sense.detectors.observations import GAP, NOTHING, OBSERVATION, UNTESTED
 from sdr_sense.detectors.own_signal import HEARD_END, UNBROKEN_END, new_own_signal
 from sdr_sense.dsp.channel_powers import SMALLEST_SIZE, ChannelPowers
 from sdr_sense.dsp.lanes import LANES
-from sdr_sense.jit import Bools, Floats, Ints, Samples
+from sdr_sense.jit import Bools, Floats, Ints, Samples, bundled
 from sdr_sense.model.activity import Activity
 from sdr_sense.model.notes import Claimed
 from sdr_sense.model.parts import Parts
@@ -117,6 +117,7 @@ class Watch:
             tally=np.zeros((HIGHEST + 1, count)),
         )
         self._own = new_own_signal(parts.firsts, long, looks.short, ticks, self.tick_s, rate_hz)
+        self._bundle = bundled((self._powers.transform, looks, self._memory, self._own))
         self._onsets: onsets.Onsets | None = None
         if size > _SLOW_SEGMENT_S * rate_hz and size >= onsets.SHORTER * SMALLEST_SIZE and rate_hz <= _FAST_RATE_HZ:
             quick = ChannelPowers(size // onsets.SHORTER, *bands)
@@ -178,15 +179,13 @@ class Watch:
         looks, first, found = self._looks, self.first, NOTHING
         samples = self.blanker.scan(samples, first)
         if (ticks := (len(samples) - looks.overlap) // looks.step) > 0:
-            powers = self._powers.powers(samples, ticks * looks.segments)
             if len(self._found) < 2 * ticks * len(looks.owners):
                 self._found = np.empty(2 * ticks * len(looks.owners), OBSERVATION)
             x, timing = samples[: ticks * looks.step + looks.overlap], (first, self._ticks, ticks)
             lora = NO_CHANGES if self._chirps is None else self._chirps.scan(x, first, claims)
             may_clip = self.blanker.clipped_until > first
-            state = looks, self._memory, self._own
-            count = scan(x.view(np.float32), powers, timing, may_clip, *state, claims, lora, self._found)
-            found = self._found[:count].copy()
+            if count := scan(x, timing, may_clip, self._bundle, claims, lora, self._found):
+                found = self._found[:count].copy()
             self.first += ticks * looks.step
             self._ticks += ticks
         if self._onsets is not None and len(sooner := self._onsets.scan(samples, first, claims)):

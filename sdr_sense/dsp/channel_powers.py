@@ -8,6 +8,7 @@ counts only for what it has beyond a hundredth of that neighbour's core, which i
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,29 @@ _LOWER, _CORE, _UPPER = range(3)
 _PARTS = 3
 
 
+class Transform(NamedTuple):
+    """The tables and the workspace of ``batch_powers``. A batch is a segment in each lane."""
+
+    window: Singles
+    roots: Samples
+    places: Ints
+    weights: Singles
+    """The terms of B: where each one's bin lies among the points, and its weight."""
+    ends: Ints
+    """Where the terms of each channel's lower edge, core and upper edge end."""
+    smears: Singles
+    """For the boundary below each channel. Only a neighbour that adjoins it, and is as wide, is allowed for."""
+    spare: Singles
+    """Room for the samples of a whole batch, for when fewer are given."""
+    points: Singles
+    sums: Singles
+    """Of each edge and core, with an empty channel beyond each end."""
+    joined: Singles
+    """P as [channel, lane]."""
+    powers: Singles
+    """P as [lane, channel]. Both have room for channels up to a multiple of the lanes."""
+
+
 class ChannelPowers:
     """For segments whose length is a power of two. Offsets and widths are in units of the sample rate.
 
@@ -34,8 +58,6 @@ class ChannelPowers:
         self._spacing = 2 if even_bins else 1
         points = size // self._spacing
         window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
-        self._window = (window / np.linalg.norm(window)).astype(np.float32)
-        self._roots = np.exp(-2j * np.pi * np.arange(points) / points).astype(np.complex64)
         bins, weights, parts = [], [], []
         for channel, (offset, width) in enumerate(zip(offsets.tolist(), widths.tolist(), strict=True)):
             low = (offset - width / 2) * points + 0.5  # bin k spans k to k + 1
@@ -46,89 +68,108 @@ class ChannelPowers:
             edge = _EDGE_BINS / self._spacing if width * size >= _FEWEST_BINS else -math.inf
             part = np.where(covered + 0.5 < low + edge, _LOWER, np.where(covered + 0.5 > high - edge, _UPPER, _CORE))
             parts.append(_PARTS * channel + part)
-        self._bins, self._weights = np.concatenate(bins), np.concatenate(weights).astype(np.float32)
-        self._channels, self._parts = len(bins), np.concatenate(parts)
-        self._ends = np.cumsum(np.bincount(self._parts, minlength=_PARTS * self._channels))
-        self._sums = aligned(_PARTS * (self._channels + 2) * LANES)
-        self._sums[:] = 0  # it has an empty channel beyond each end
-        self._smears = np.zeros(self._channels + 1, np.float32)
-        """For the boundary below each channel. Only a neighbour that adjoins it, and is as wide, is allowed for."""
-        self._smears[1:-1] = _SMEAR * np.isclose(np.diff(offsets), widths[1:]) * np.isclose(widths[:-1], widths[1:])
-        self._places = np.argsort(passes(points)[1])[self._bins] * POINT
-        self._points = aligned(points * POINT)
-        self._spare = np.zeros((LANES + 1) * self.hop, np.complex64)
+        self._bins, self._channels, self._parts = np.concatenate(bins), len(bins), np.concatenate(parts)
+        adjoins = np.isclose(np.diff(offsets), widths[1:]) & np.isclose(widths[:-1], widths[1:])
+        room = math.ceil(self._channels / LANES) * LANES
+        self.transform = Transform(
+            window=(window / np.linalg.norm(window)).astype(np.float32),
+            roots=np.exp(-2j * np.pi * np.arange(points) / points).astype(np.complex64),
+            places=np.argsort(passes(points)[1])[self._bins] * POINT,
+            weights=np.concatenate(weights).astype(np.float32),
+            ends=np.cumsum(np.bincount(self._parts, minlength=_PARTS * self._channels)),
+            smears=np.pad(_SMEAR * adjoins, 1).astype(np.float32),
+            spare=aligned((LANES + 1) * size),
+            points=aligned(points * POINT),
+            sums=aligned(_PARTS * (self._channels + 2) * LANES),
+            joined=aligned(room * LANES),
+            powers=aligned(LANES * room).reshape(LANES, room),
+        )
 
     @property
     def independent_samples(self) -> float:
         """The Gamma shape of white noise in the narrowest channel of one segment."""
-        bins = float(np.diff(self._ends[_UPPER::_PARTS], prepend=0).min()) - 1
-        correlated_bins = self.size * float(np.sum(self._window.astype(np.float64) ** 4))
+        bins = float(np.diff(self.transform.ends[_UPPER::_PARTS], prepend=0).min()) - 1
+        correlated_bins = self.size * float(np.sum(self.transform.window.astype(np.float64) ** 4))
         return max(1.0, bins / max(1.0, correlated_bins / self._spacing))
 
     def segments_in(self, samples: int) -> int:
         return max(0, samples // self.hop - 1)
 
     def powers(self, samples: Samples, segments: int) -> Singles:
-        """P as [batch, channel, lane], with the segments in order. Further lanes mean nothing."""
+        """P as [segment, channel]."""
         if segments > self.segments_in(len(samples)):
             raise ValueError("too few samples for these segments")
-        out = np.empty((-(-segments // LANES), self._channels, LANES), np.float32)
-        bands = self._places, self._weights, self._ends, self._smears
-        tables = self._window, self._roots, *bands, self._points, self._sums
-        whole, rest = divmod(segments, LANES)
-        if whole:
-            _powers(samples.view(np.float32), *tables, out[:whole])
-        if rest:
-            tail = samples[whole * LANES * self.hop : (segments + 1) * self.hop]
-            self._spare[: len(tail)] = tail
-            _powers(self._spare.view(np.float32), *tables, out[whole:])
+        out = np.empty((segments, self._channels), np.float32)
+        _powers(samples.view(np.float32), self.transform, out)
         return out
 
     def powers_reference(self, samples: Samples, segments: int) -> Floats:
-        """The same as [segment, channel], written plainly."""
+        """The same, written plainly."""
+        tables = self.transform
         pieces = np.lib.stride_tricks.sliding_window_view(samples, self.size)[:: self.hop][:segments]
-        spectra = np.abs(np.fft.fft(pieces.astype(complex) * self._window)[:, :: self._spacing]) ** 2
-        sums = (spectra[:, self._bins] * self._weights) @ np.eye(len(self._ends))[self._parts]
+        spectra = np.abs(np.fft.fft(pieces.astype(complex) * tables.window)[:, :: self._spacing]) ** 2
+        sums = (spectra[:, self._bins] * tables.weights) @ np.eye(len(tables.ends))[self._parts]
         lower, core, upper = (sums[:, part::_PARTS] for part in range(_PARTS))
         cores = np.pad(core, [(0, 0), (1, 1)])
-        from_below, from_above = self._smears[:-1] * cores[:, :-2], self._smears[1:] * cores[:, 2:]
+        from_below, from_above = tables.smears[:-1] * cores[:, :-2], tables.smears[1:] * cores[:, 2:]
         return np.asarray(core + np.maximum(lower - from_below, 0) + np.maximum(upper - from_above, 0))
 
 
 @inner_kernel
-def _powers(
-    x: Singles,
-    window: Singles,
-    roots: Samples,
-    places: Ints,
-    weights: Singles,
-    ends: Ints,
-    smears: Singles,
-    points: Singles,
-    sums: Singles,
-    out: Singles,
-) -> None:
-    size = len(roots)
-    for batch in range(len(out)):
-        if size == len(window):
-            _into_lanes(x, batch * LANES * len(window), window, points)
-        else:
-            _halves_into_lanes(x, batch * LANES * len(window), window, points)
-        into_powers(points, roots)
-        term = 0
-        for part in range(len(ends)):
-            total = splat(np.float32(0))
-            while term < ends[part]:
-                total = total + splat(weights[np.uint64(term)]) * load(points, places[np.uint64(term)])
-                term += 1
-            store(sums, (_PARTS + part) * LANES, total)
-        _join_parts(sums, smears, out[batch])
+def _powers(x: Singles, transform: Transform, out: Singles) -> None:
+    for segment in range(len(out)):
+        if segment % LANES == 0:
+            batch_powers(x, segment, transform)
+        for channel in range(out.shape[1]):
+            out[segment, channel] = transform.powers[segment % LANES, channel]
+
+
+@inner_kernel
+def batch_powers(x: Singles, segment: int, transform: Transform) -> None:
+    """Fill ``transform.powers`` for the segments from this one on. Lanes that reach beyond the samples mean nothing.
+
+    ``x`` is I and Q in turn, so a hop is as many numbers as a segment has samples.
+    """
+    window, spare, points, sums = transform.window, transform.spare, transform.points, transform.sums
+    batch = x[segment * len(window) :]
+    if len(batch) < len(spare):
+        for n in range(len(batch)):
+            spare[n] = batch[n]
+        batch = spare
+    if len(transform.roots) == len(window):
+        _into_lanes(batch, window, points)
+    else:
+        _halves_into_lanes(batch, window, points)
+    into_powers(points, transform.roots)
+    _sum_parts(points, transform.places, transform.weights, transform.ends, sums)
+    _join_parts(sums, transform.smears, transform.joined)
+    _transpose(transform.joined, transform.powers)
+
+
+@inner_kernel
+def _sum_parts(points: Singles, places: Ints, weights: Singles, ends: Ints, sums: Singles) -> None:
+    term = 0
+    for part in range(len(ends)):
+        total = splat(np.float32(0))
+        while term < ends[part]:
+            total = total + splat(weights[np.uint64(term)]) * load(points, places[np.uint64(term)])
+            term += 1
+        store(sums, (_PARTS + part) * LANES, total)
+
+
+@inner_kernel
+def _transpose(joined: Singles, powers: Singles) -> None:
+    room = powers.shape[1]
+    for channel in range(0, room, LANES):
+        lanes = columns(joined, channel * LANES, LANES)
+        for lane in range(LANES):
+            store(powers, lane * room + channel, lanes[lane])
 
 
 @inner_kernel
 def _join_parts(sums: Singles, smears: Singles, out: Singles) -> None:
     apart = _PARTS * LANES
-    for channel in range(len(out)):
+    for channel in range(len(smears) - 1):
         core = (channel + 1) * apart + _CORE * LANES
         lower = positive(load(sums, core - LANES) - splat(smears[channel]) * load(sums, core - apart))
         upper = positive(load(sums, core + LANES) - splat(smears[channel + 1]) * load(sums, core + apart))
@@ -136,10 +177,10 @@ def _join_parts(sums: Singles, smears: Singles, out: Singles) -> None:
 
 
 @inner_kernel
-def _into_lanes(x: Singles, first: int, window: Singles, points: Singles) -> None:
-    """Window a segment in each lane. In interleaved samples a hop is as many numbers as a segment has points."""
+def _into_lanes(x: Singles, window: Singles, points: Singles) -> None:
+    """Window a segment in each lane."""
     for n in range(0, len(window), LANES // 2):
-        values = columns(x, first + 2 * n, len(window))
+        values = columns(x, 2 * n, len(window))
         for k in range(LANES // 2):
             weight = splat(window[np.uint64(n + k)])
             store(points, (n + k) * POINT, weight * values[2 * k])
@@ -147,14 +188,14 @@ def _into_lanes(x: Singles, first: int, window: Singles, points: Singles) -> Non
 
 
 @inner_kernel
-def _halves_into_lanes(x: Singles, first: int, window: Singles, points: Singles) -> None:
+def _halves_into_lanes(x: Singles, window: Singles, points: Singles) -> None:
     """The same, with the second half of each segment added to its first. That half is the next lane's first."""
     half = len(window) // 2
     for n in range(0, half, LANES // 2):
-        early = columns(x, first + 2 * n, len(window))
+        early = columns(x, 2 * n, len(window))
         for k in range(LANES // 2):
             rising, falling = splat(window[np.uint64(n + k)]), splat(window[np.uint64(half + n + k)])
-            last = np.uint64(first + LANES * len(window) + 2 * (n + k))
+            last = np.uint64(LANES * len(window) + 2 * (n + k))
             re, im = early[2 * k], early[2 * k + 1]
             store(points, (n + k) * POINT, rising * re + falling * shifted(re, x[last]))
             store(points, (n + k) * POINT + LANES, rising * im + falling * shifted(im, x[last + np.uint64(1)]))

@@ -95,8 +95,7 @@ class Notebook:
         return count
 
     def _add_powers(self, samples: Samples, segments: int) -> None:
-        batches = self._powers.powers(samples, segments)
-        fresh = batches.transpose(0, 2, 1).reshape(-1, len(self.floors))[:segments] / self.floors.astype(np.float32)
+        fresh = self._powers.powers(samples, segments) / self.floors.astype(np.float32)
         powers = np.concatenate([self._spare_powers, fresh])
         whole = len(powers) // self._segments * self._segments
         self._stretches[-1].append(powers[:whole].reshape(-1, self._segments, powers.shape[1]).mean(axis=1))
