@@ -51,7 +51,8 @@ def fast_kernel(function: _F) -> _F:
 def inner_kernel(function: _F) -> _F:
     """The same for a function that makes no array, and so need not count references to those that it is given.
 
-    For a tuple of many arrays, that counting takes far longer than a small function's own work.
+    For a tuple of many arrays, that counting takes far longer than a small function's own work. It must not
+    return an array, which a caller that does count would then free.
     """
     return _compile(function, _FAST_MATH, may_allocate=False)
 

@@ -154,14 +154,14 @@ class Watch:
         return np.asarray((self._memory.packets[self._places] > 0) & (self._places >= 0))
 
     def whole_batches(self, samples: int) -> int:
-        """About so many samples, in which no lane of the transform stays empty."""
+        """At most so many samples, or one batch, in which no lane of the transform stays empty."""
         batch = LANES * self._powers.hop
-        return max(1, samples // batch) * batch + self._looks.overlap
+        return max(1, (samples - self._looks.overlap) // batch) * batch + self._looks.overlap
 
     def set_floor(self, floor: Floats | None) -> None:
         """Each part's noise density, or None while it is not known."""
         self._looks.scale[:] = 0 if floor is None else 1 / floor
-        self.blanker.noise = math.inf if floor is None else float(floor.mean())
+        self.blanker.noise = math.inf if floor is None else float(floor.sum()) / len(floor)
         if self._chirps is not None:
             self._chirps.set_floor(None if floor is None else floor[self._parts.firsts])
 

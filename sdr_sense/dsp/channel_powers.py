@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdr_sense.dsp.fft import POINT, aligned, into_powers, passes
+from sdr_sense.dsp.fft import POINT, STRIP, aligned, into_lanes, into_powers, pad_into, passes
 from sdr_sense.dsp.lanes import LANES, columns, load, positive, shifted, splat, store
 from sdr_sense.jit import Floats, Ints, Samples, Singles, inner_kernel
 
@@ -126,18 +126,14 @@ def _powers(x: Singles, transform: Transform, out: Singles) -> None:
 
 @inner_kernel
 def batch_powers(x: Singles, segment: int, transform: Transform) -> None:
-    """Fill ``transform.powers`` for the segments from this one on. Lanes that reach beyond the samples mean nothing.
-
-    ``x`` is I and Q in turn, so a hop is as many numbers as a segment has samples.
-    """
-    window, spare, points, sums = transform.window, transform.spare, transform.points, transform.sums
+    """Fill ``transform.powers`` for the segments from this one on. Lanes that reach beyond ``x`` mean nothing."""
+    window, points, sums = transform.window, transform.points, transform.sums
     batch = x[segment * len(window) :]
-    if len(batch) < len(spare):
-        for n in range(len(batch)):
-            spare[n] = batch[n]
-        batch = spare
+    if len(batch) < len(transform.spare):
+        pad_into(batch, transform.spare)
+        batch = transform.spare
     if len(transform.roots) == len(window):
-        _into_lanes(batch, window, points)
+        into_lanes(batch, len(window), window, points)
     else:
         _halves_into_lanes(batch, window, points)
     into_powers(points, transform.roots)
@@ -177,23 +173,12 @@ def _join_parts(sums: Singles, smears: Singles, out: Singles) -> None:
 
 
 @inner_kernel
-def _into_lanes(x: Singles, window: Singles, points: Singles) -> None:
-    """Window a segment in each lane."""
-    for n in range(0, len(window), LANES // 2):
-        values = columns(x, 2 * n, len(window))
-        for k in range(LANES // 2):
-            weight = splat(window[np.uint64(n + k)])
-            store(points, (n + k) * POINT, weight * values[2 * k])
-            store(points, (n + k) * POINT + LANES, weight * values[2 * k + 1])
-
-
-@inner_kernel
 def _halves_into_lanes(x: Singles, window: Singles, points: Singles) -> None:
-    """The same, with the second half of each segment added to its first. That half is the next lane's first."""
+    """``into_lanes``, with each segment's second half added to its first. That half is the next lane's first."""
     half = len(window) // 2
-    for n in range(0, half, LANES // 2):
+    for n in range(0, half, STRIP):
         early = columns(x, 2 * n, len(window))
-        for k in range(LANES // 2):
+        for k in range(STRIP):
             rising, falling = splat(window[np.uint64(n + k)]), splat(window[np.uint64(half + n + k)])
             last = np.uint64(LANES * len(window) + 2 * (n + k))
             re, im = early[2 * k], early[2 * k + 1]

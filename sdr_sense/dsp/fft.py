@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from sdr_sense.dsp.lanes import LANES, load, splat, store
+from sdr_sense.dsp.lanes import LANES, columns, load, splat, store
 from sdr_sense.jit import Ints, Samples, Singles, inner_kernel
 
 POINT = 2 * LANES
+STRIP = LANES // 2
+"""The samples of each segment that go into the lanes at once."""
 
 
 def passes(size: int) -> tuple[Ints, Ints]:
@@ -29,6 +31,28 @@ def aligned(count: int) -> Singles:
     """Zeros that start on a cache line."""
     spare = np.zeros(count + 16, np.float32)
     return spare[-spare.ctypes.data % 64 // 4 :][:count]
+
+
+@inner_kernel
+def pad_into(x: Singles, spare: Singles) -> None:
+    """For a last batch, in which some lanes would otherwise read beyond the samples."""
+    for n in range(len(x)):
+        spare[n] = x[n]
+    spare[len(x) :] = 0
+
+
+@inner_kernel
+def into_lanes(x: Singles, size: int, window: Singles, points: Singles) -> None:
+    """Window a half-overlapping segment in each lane. The window is padded to whole strips.
+
+    ``x`` is I and Q in turn, so a hop is as many numbers as a segment has samples.
+    """
+    for n in range(0, len(window), STRIP):
+        values = columns(x, 2 * n, size)
+        for k in range(STRIP):
+            weight = splat(window[np.uint64(n + k)])
+            store(points, (n + k) * POINT, weight * values[2 * k])
+            store(points, (n + k) * POINT + LANES, weight * values[2 * k + 1])
 
 
 @inner_kernel

@@ -6,12 +6,12 @@ SciPy's FFT alone takes twice as long as all of this.
 import numpy as np
 from scipy import fft
 
-from sdr_sense.dsp.fft import POINT, aligned, any_radix, passes, radix_4
-from sdr_sense.dsp.lanes import LANES, load, splat, store
+from sdr_sense.dsp.fft import POINT, STRIP, aligned, any_radix, into_lanes, pad_into, passes, radix_4
+from sdr_sense.dsp.lanes import LANES, load, store
 from sdr_sense.jit import Floats, Ints, Samples, Singles, fast_kernel
 
 _FEW_SEGMENTS, _LONG_SEGMENT = LANES // 3, 4096  # most lanes would stay empty, so SciPy is quicker
-_ROW = LANES + 1  # half segments, that the lanes' segments span
+_SPARE_POINTS = max(5, STRIP)  # for the largest radix, and for a strip that reaches beyond the segment
 
 
 def smooth_sizes(limit: int) -> list[int]:
@@ -28,63 +28,51 @@ class Periodograms:
     """For a window whose length is twice one of ``smooth_sizes``."""
 
     def __init__(self, window: Floats) -> None:
-        size = len(window)
+        self._size = size = len(window)
         self._radices, self._bins = passes(size)
-        self._window = window.astype(np.float32)
+        self._window = np.pad(window, (0, -size % STRIP)).astype(np.float32)
         self._roots = np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
-        self._halves = np.zeros((size // 2, 2, _ROW), np.float32)
-        self._points, self._sums = aligned(size * POINT + 5 * POINT), aligned(size * LANES)
+        self._spare = aligned((LANES - 1) * size + 2 * len(self._window))
+        self._points, self._sums = aligned((size + _SPARE_POINTS) * POINT), aligned(size * LANES)
 
     def total(self, samples: Samples, segments: int) -> Floats:
         """sum over segments of |FFT(window segment)|^2."""
-        if segments <= _FEW_SEGMENTS and len(self._window) >= _LONG_SEGMENT:
+        if segments <= _FEW_SEGMENTS and self._size >= _LONG_SEGMENT:
             return self._total_of_few(samples, segments)
-        work = self._halves, self._points, self._sums
-        return _total(samples, segments, self._window, self._radices, self._roots, self._bins, *work)
+        work = self._spare, self._points, self._sums
+        x = np.ascontiguousarray(samples).view(np.float32)
+        return _total(x, segments, self._window, self._radices, self._roots, self._bins, *work)
 
     def _total_of_few(self, samples: Samples, segments: int) -> Floats:
-        size = len(self._window)
+        size = self._size
         pieces = np.lib.stride_tricks.sliding_window_view(samples, size)[:: size // 2][:segments]
-        spectra = fft.fft(pieces * self._window, overwrite_x=True)
+        spectra = fft.fft(pieces * self._window[:size], overwrite_x=True)
         return np.asarray((spectra.real**2 + spectra.imag**2).sum(axis=0, dtype=np.float64))
 
 
 @fast_kernel
 def _total(
-    x: Samples,
+    x: Singles,
     segments: int,
     window: Singles,
     radices: Ints,
     roots: Samples,
     bins: Ints,
-    halves: Singles,
+    spare: Singles,
     points: Singles,
     sums: Singles,
 ) -> Floats:
-    size, half = len(window), len(window) // 2
+    size = len(roots)
     mask, power = np.empty(LANES, np.float32), np.empty(size)
     sums[:] = 0
     for first in range(0, segments, LANES):
-        live = min(LANES, segments - first)
         for lane in range(LANES):
-            mask[lane] = lane < live
-        for start in range(0, half, 64):  # in strips that stay in the first-level cache
-            for block in range(live + 1):
-                source, target = x[(first + block) * half + start :], halves[start : start + 64]
-                for n in range(len(target)):
-                    target[n, 0, block], target[n, 1, block] = source[n].real, source[n].imag
-        if live < LANES:
-            halves[:, :, live + 1 :] = 0
-        used = load(mask, 0)
-        for n in range(half):
-            for part in range(2):
-                weight, source_at, at = (
-                    splat(window[n + part * half]) * used,
-                    2 * _ROW * n + part,
-                    (n + part * half) * POINT,
-                )
-                store(points, at, weight * load(halves, source_at))
-                store(points, at + LANES, weight * load(halves, source_at + _ROW))
+            mask[lane] = first + lane < segments
+        batch = x[first * size : (segments + 1) * size]
+        if len(batch) < len(spare):
+            pad_into(batch, spare)
+            batch = spare
+        into_lanes(batch, size, window, points)
         length = size
         for radix in radices:
             if radix == 4:
@@ -92,9 +80,10 @@ def _total(
             else:
                 any_radix(points, roots, length, radix)
             length //= radix
+        used = load(mask, 0)
         for k in range(size):
             re, im = load(points, k * POINT), load(points, k * POINT + LANES)
-            store(sums, k * LANES, load(sums, k * LANES) + re * re + im * im)
+            store(sums, k * LANES, load(sums, k * LANES) + used * (re * re + im * im))
     for k in range(size):
         total = np.float32(0)
         for lane in range(LANES):

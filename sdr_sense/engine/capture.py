@@ -98,7 +98,9 @@ class Capture:
             self._lose(reached, block.flags[0])
             return
         claims = self._claims.current(self.examined)
-        observations = self._watch.scan(block.samples, claims[self.honours_claims[claims[:, 0]]])
+        if len(claims):
+            claims = claims[self.honours_claims[claims[:, 0]]]
+        observations = self._watch.scan(block.samples, claims)
         self._tail = block.samples[self._watch.first - first :]
         fresh = block.samples[self.examined - first :]
         with self._outbox.lock:

@@ -108,7 +108,14 @@ def threshold_for(detector: Detector, log_odds: float, noise: float) -> float:
 
 
 @kernel
-def _stake_threshold(detector: Detector, quiet: float, loud: float, noise: float) -> float:
+def _loud_stake(detector: Detector, quiet: float, blind: float) -> float:
+    return quiet + blind if detector.radar else quiet - blind
+
+
+@kernel
+def stake_threshold(detector: Detector, quiet: float, blind: float, noise: float) -> float:
+    """The threshold of ``rate``, without the cost of its probabilities."""
+    loud = _loud_stake(detector, quiet, blind)
     log_odds = math.inf if loud <= 0 else -math.inf if quiet <= 0 else math.log(quiet / loud)
     if detector.listens:
         log_odds = max(log_odds, 0.0) if detector.radar else min(log_odds, 0.0)
@@ -126,8 +133,8 @@ def rate(detector: Detector, quiet: float, blind: float, noise: float) -> Rating
 
     That T maximises u, and is infinite where loud <= 0. For M = 1 these are the paper's closed forms.
     """
-    loud = quiet + blind if detector.radar else quiet - blind
-    threshold, (t0, t1) = _stake_threshold(detector, quiet, loud, noise), means_for(detector, noise)
+    loud = _loud_stake(detector, quiet, blind)
+    threshold, (t0, t1) = stake_threshold(detector, quiet, blind, noise), means_for(detector, noise)
     a = above(detector.samples, t0, threshold)
     b = below(detector.samples, t1, threshold)
     utility = loud * (1 - b) - quiet * a if detector.radar else quiet * (1 - a) - loud * b
@@ -137,8 +144,8 @@ def rate(detector: Detector, quiet: float, blind: float, noise: float) -> Rating
 @kernel
 def rough_utility(detector: Detector, quiet: float, blind: float, noise: float) -> float:
     """``rate``'s utility several times sooner, with error rates good to about 0.002. For ranking groups."""
-    loud = quiet + blind if detector.radar else quiet - blind
-    threshold, (t0, t1) = _stake_threshold(detector, quiet, loud, noise), means_for(detector, noise)
+    loud = _loud_stake(detector, quiet, blind)
+    threshold, (t0, t1) = stake_threshold(detector, quiet, blind, noise), means_for(detector, noise)
     a, b = _rough_above(detector.samples, threshold / t0), 1 - _rough_above(detector.samples, threshold / t1)
     return loud * (1 - b) - quiet * a if detector.radar else quiet * (1 - a) - loud * b
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdr_sense.jit import Floats, Ints, kernel
 from sdr_sense.model.problem import Problem
-from sdr_sense.model.statistics import Detector, Stakes, rate
+from sdr_sense.model.statistics import Detector, Stakes, rate, stake_threshold
 from sdr_sense.model.terms import detector_of
 
 
@@ -41,15 +41,30 @@ def rate_groups(detector: Detector, stakes: Stakes, members: Ints) -> Floats:
     """Rows of utility, threshold, false alarm and worst miss, with a column for each packed group."""
     table = np.empty((4, len(members)))
     for k in range(len(members)):
-        idle, gain, blind, noise = 1.0, 0.0, 0.0, 0.0
-        for i in members[k]:
-            if i >= 0:
-                idle *= stakes.idle[i]
-                gain += stakes.gain[i]
-                blind += stakes.blind[i]
-                noise += stakes.noise[i]
-        table[0, k], table[1, k], table[2, k], table[3, k] = rate(detector, idle * gain, blind, noise)
+        table[0, k], table[1, k], table[2, k], table[3, k] = rate(detector, *_totals(stakes, members[k]))
     return table
+
+
+@kernel
+def thresholds_of(detector: Detector, stakes: Stakes, members: Ints) -> Floats:
+    """That table's row of thresholds alone."""
+    thresholds = np.empty(len(members))
+    for k in range(len(members)):
+        thresholds[k] = stake_threshold(detector, *_totals(stakes, members[k]))
+    return thresholds
+
+
+@kernel
+def _totals(stakes: Stakes, group: Ints) -> tuple[float, float, float]:
+    """A packed group's quiet, blind and noise, as ``rate`` takes them."""
+    idle, gain, blind, noise = 1.0, 0.0, 0.0, 0.0
+    for i in group:
+        if i >= 0:
+            idle *= stakes.idle[i]
+            gain += stakes.gain[i]
+            blind += stakes.blind[i]
+            noise += stakes.noise[i]
+    return idle * gain, blind, noise
 
 
 def make_plan(problem: Problem, stakes: Stakes, members: Ints, slots: int | None = None) -> Plan:

@@ -13,7 +13,7 @@ from sdr_sense.model.statistics import Detector
 from sdr_sense.model.terms import detector_of, must_listen, stakes_of
 from sdr_sense.policies.beliefs import Beliefs
 from sdr_sense.policies.evidence import absorb_tests
-from sdr_sense.policies.plan import Planner, pack, rate_groups
+from sdr_sense.policies.plan import Planner, pack, thresholds_of
 from sdr_sense.policies.policy import Energies, Groups
 from sdr_sense.policies.revisit import Revisits
 from sdr_sense.policies.verdicts import UNKNOWN, judge
@@ -76,7 +76,7 @@ class Planned:
 
     def _rate(self, groups: Groups) -> _Rated:
         detector, members = detector_of(self._problem), pack(groups)
-        _, thresholds, _, _ = rate_groups(detector, stakes_of(self._problem, self._idle), members)
+        thresholds = thresholds_of(detector, stakes_of(self._problem, self._idle), members)
         return _Rated(groups, detector, members, thresholds)
 
     def run(self, groups: Groups, measure: Energies) -> list[GroupTest]:

@@ -36,6 +36,7 @@ class RecordingRadio(Radio):
         self._recording, self._given = recording, given
         self._offset_of = lru_cache(_KEPT_OFFSETS)(self._measure_offset)
         self._starts = [capture.sample_start for capture in recording.captures]
+        self._is_retuned = [capture.center_hz != recording.center_hz for capture in recording.captures]
         self._gaps = sorted(session.gaps) if session else []
         self._resumed = dict(session.resumed) if session else {}
         self._seq = 0
@@ -77,7 +78,7 @@ class RecordingRadio(Radio):
         if len(samples) < count:
             samples, flags = np.pad(samples, (0, count - len(samples))), ("short_read",)
         spanned = slice(bisect.bisect_right(self._starts, first) - 1, bisect.bisect_left(self._starts, first + count))
-        if any(capture.center_hz != self._recording.center_hz for capture in self._recording.captures[spanned]):
+        if any(self._is_retuned[spanned]):
             flags += ("retuned",)
         return Block(samples, first / self.sample_rate_hz, flags)
 

@@ -308,7 +308,7 @@ class LiveRadio(Radio):
         assert self._tape is not None
         if self.fault is None:
             self._tape.fill(first + 1)
-            self._tape.fill(self._tape.run_from(first, 1)[0] + count)
+            self._tape.fill(self._tape.first_held(first) + count)
         start, samples = self._tape.run_from(first, count)
         return Block(samples, start / self.sample_rate_hz)
 

@@ -13,6 +13,7 @@ from sdr_sense.radios.live import soapy_library as soapy
 from sdr_sense.radios.live.base import TIMEOUT_S
 from sdr_sense.radios.live.driver_output import driver_output
 from sdr_sense.radios.live.soapy_quirks import Quirks
+from sdr_sense.recordings.formats import Encoding
 
 POLL_S = 0.02
 """The usual time-out of one read."""
@@ -20,7 +21,7 @@ _SHORTEST_WAIT_S = 1e-3  # some drivers time out at once, and a loop around them
 _START_S = 2 * TIMEOUT_S  # a radio may be this much slower to send its first samples
 _NOTHING = np.empty(0, np.complex64)
 _USED = b"slot has been read"  # 18 bytes, which no noise will ever spell
-_FULL_SCALE = 128  # of a ring's 8-bit samples
+_RING = Encoding.of("ci8")
 
 
 class Piece(NamedTuple):
@@ -47,6 +48,8 @@ class RxStream:
         """The samples in one."""
         self.started_s = 0.0
         """Its first sample was captured no earlier than this."""
+        if quirks.skips_slots:
+            _RING.decode(np.empty(0, np.uint8), _NOTHING)  # compile now
         self.restart()
 
     def restart(self) -> None:
@@ -119,8 +122,8 @@ class RxStream:
         address = self._buffers[0] or 0
         if c.string_at(address, len(_USED)) == _USED:
             return soapy.CORRUPTION, _NOTHING
-        codes = np.frombuffer(memoryview((c.c_int8 * (2 * code)).from_address(address)), np.int8)
-        samples = np.multiply(codes, np.float32(1 / _FULL_SCALE), dtype=np.float32).view(np.complex64)
+        samples = np.empty(code, np.complex64)
+        _RING.decode(np.frombuffer(memoryview((c.c_uint8 * (2 * code)).from_address(address)), np.uint8), samples)
         c.memmove(address, _USED, len(_USED))
         return code, samples
 

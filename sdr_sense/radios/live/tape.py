@@ -90,20 +90,28 @@ class Tape:
                 self._pieces.append((max(first, self._end), samples[max(0, self._end - first) :]))
                 self._end = self._next
 
+    def first_held(self, first: int) -> int:
+        """The first sample that it holds at or after this one. If there is none, the one after this."""
+        recent = self._pieces_from(first)
+        return max(first, recent[0][0]) if recent else first + 1
+
     def run_from(self, first: int, count: int) -> tuple[int, Samples]:
         """Up to ``count`` consecutive samples from the first that it holds at or after ``first``, and its number."""
-        recent = []
-        for start, samples in reversed(self._pieces):
-            if start + len(samples) <= first:
-                break
-            recent.append((start, samples))
-        if not recent:
+        if not (recent := self._pieces_from(first)):
             return first + count, np.empty(0, np.complex64)
-        first = end = max(first, recent[-1][0])
+        first = end = max(first, recent[0][0])
         parts = []
-        for start, samples in reversed(recent):
+        for start, samples in recent:
             if start > end or end == first + count:
                 break
             parts.append(samples[end - start : first + count - start])
             end += len(parts[-1])
         return first, np.concatenate(parts)
+
+    def _pieces_from(self, first: int) -> list[tuple[int, Samples]]:
+        recent = []
+        for start, samples in reversed(self._pieces):
+            if start + len(samples) <= first:
+                break
+            recent.append((start, samples))
+        return recent[::-1]
