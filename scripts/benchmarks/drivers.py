@@ -1,6 +1,7 @@
 """The watch under the real drivers, beside a loop that only reads. Both run on emulated hardware, which takes root."""
 
 import ctypes as c
+import gc
 import json
 import os
 import sys
@@ -26,20 +27,24 @@ _WATCH_S, _READ_S = 60.0, 10.0
 
 class Usage(NamedTuple):
     core_share: float
-    gaps: int
+    overflows: int
+    gaps: int = 0
+    """The overflows, and the sensor's own pauses to start the stream anew or to look elsewhere."""
     lost_s: float = 0.0
 
 
 def run(report: Report, _folder: Path) -> None:
     for radio, rate_hz in _RATES_HZ.items():
         pairs = [(_under(radio, "read"), _under(radio, "watch")) for _ in range(RUNS)]
-        read, watch = np.median(pairs, axis=0)
+        read, watch = (Usage(*medians) for medians in np.median(pairs, axis=0))
         more = float(np.median([watched.core_share - plain.core_share for plain, watched in pairs]))
         name = f"{radio} at {rate_hz / 1e6:.0f} MS/s"
-        value = f"{watch[0]:.0%} of a core, {more:.0%} more than reading's {read[0]:.0%}"
+        value = f"{watch.core_share:.0%} of a core, {more:.0%} more than reading's {read.core_share:.0%}"
         report.figure(f"{name}: the watch", value, "20% more", more <= 0.2)
-        value = f"{watch[1]:.0f} gaps, {watch[2] * 1e3:.0f} ms; reading had {read[1]:.0f} in {_READ_S:.0f} s"
-        report.figure(f"{name}: lost in {_WATCH_S:.0f} s", value, "none", not watch[1])
+        value = f"{watch.gaps:.0f} gaps, {watch.lost_s * 1e3:.0f} ms"
+        report.figure(f"{name}: lost in {_WATCH_S:.0f} s", value, "none", not watch.gaps)
+        value = f"{watch.overflows:.0f}; reading had {read.overflows:.0f} in {_READ_S:.0f} s"
+        report.figure(f"{name}: overflows among those", value)
 
 
 def _under(radio: str, loop: str) -> Usage:
@@ -57,11 +62,11 @@ def _read(radio: str, rate_hz: float) -> Usage:
     samples = np.empty(1 << 17, np.complex64)
     buffers, flags, time_ns = (c.c_void_p * 1)(samples.ctypes.data), c.c_int(), c.c_longlong()
     device.activate(stream)
-    began_s, cpu_s, gaps = time.monotonic(), time.process_time(), 0
+    began_s, cpu_s, overflows = time.monotonic(), time.process_time(), 0
     while time.monotonic() < began_s + _READ_S:
         code = device.call("readStream", stream, buffers, len(samples), c.byref(flags), c.byref(time_ns), 100_000)
-        gaps += code == soapy.OVERFLOW
-    usage = Usage((time.process_time() - cpu_s) / _READ_S, gaps)
+        overflows += code == soapy.OVERFLOW
+    usage = Usage((time.process_time() - cpu_s) / _READ_S, overflows)
     device.close_stream(stream)
     device.call("unmake")
     return usage
@@ -80,12 +85,15 @@ def _watch(radio: str, rate_hz: float) -> Usage:
             finish(seq, flags, notes)
 
         vars(engine.source.radio)["finish"] = note_gaps
+        gc.freeze()  # as the command does
         decisions = engine.decisions()
         next(decisions)
+        at_start = engine.counters["stream_gaps"]
         began_s, cpu_s = time.monotonic(), time.process_time()
         for _ in decisions:
             pass
-        return Usage((time.process_time() - cpu_s) / (time.monotonic() - began_s), len(lost), sum(lost) / rate_hz)
+        core_share = (time.process_time() - cpu_s) / (time.monotonic() - began_s)
+        return Usage(core_share, engine.counters["stream_gaps"] - at_start, len(lost), sum(lost) / rate_hz)
 
 
 if __name__ == "__main__":

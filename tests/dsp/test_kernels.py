@@ -106,3 +106,11 @@ def test_the_dc_blocker_subtracts_the_mean_of_the_earlier_blocks():
     *_, last = map(blocker.clean, blocks)
     assert last == pytest.approx(blocks[-1] - blocks[:-1].mean(), abs=1e-5)
     assert count_zeros(np.array([0, 1, 1j, 0, np.nan], np.complex64)) == 2
+
+
+def test_a_spectrum_takes_nothing_from_beyond_its_samples_or_from_the_one_before():
+    welch = Welch(1e6, 2.3e5, 1000)  # its segments are no whole number of strips, and do not fill the lanes
+    samples = noise(np.random.default_rng(3), 2 * welch.samples).astype(np.complex64)
+    samples[welch.samples :] = np.nan
+    welch.spectrum(samples[welch.samples :])
+    assert welch.spectrum(samples) == pytest.approx(welch.spectrum_reference(samples), rel=1e-3)
