@@ -34,7 +34,7 @@ class StreamRadio(Radio):
         # Positions in the stream: of the buffer's first sample, of the first still wanted, and after the last read.
         self._base = self._wanted = self._end = 0
         self._planned = 0
-        """How far it is about to read ahead. Growing towards that in steps would take twice the memory."""
+        """How far it reads before it forgets anything. Growing towards that in steps would take twice the memory."""
 
     def preview_s(self) -> float:
         return self._read_ahead_s(_PREVIEW_S)
@@ -83,9 +83,9 @@ class StreamRadio(Radio):
         return interval
 
     def _read_ahead_s(self, wanted_s: float) -> float:
-        self._interval_samples()  # refuse before waiting for samples
+        interval = math.ceil(self._interval_samples())  # which refuses before any wait for samples
         wanted = min(round(wanted_s * self.sample_rate_hz), _PREVIEW_SAMPLES)
-        self._planned = wanted
+        self._planned = max(wanted, interval)
         self._read_until(wanted)
         return min(wanted, self._end) / self.sample_rate_hz
 
@@ -114,7 +114,7 @@ class StreamRadio(Radio):
             needed, buffer = self._end - self._wanted + len(block), self._buffer
             # Keep a quarter free, so that moving the rest stays rare; and give back what reading ahead took.
             if not len(buffer) / 8 < needed < 0.75 * len(buffer):
-                buffer = np.empty(max(2 * needed, self._planned - self._wanted + len(block)), np.complex64)
+                buffer = np.empty(2 * max(needed, self._planned - self._wanted), np.complex64)
             self._move_into(buffer)
         self._buffer[self._end - self._base :][: len(block)] = block
         self._end += len(block)

@@ -5,13 +5,16 @@ import signal
 import subprocess
 import threading
 import time
+import tracemalloc
 from contextlib import suppress
+from itertools import repeat
 
 import numpy as np
 import pytest
 from support import COMMAND, cli, free_endpoint, noise, plain_subscriber, running
 
-from sdr_sense.radios.pipe import PipeClock
+from sdr_sense.radios.base import Traits
+from sdr_sense.radios.pipe import PipeClock, PipeRadio
 
 RATE_HZ, CHUNK_S = 200_000, 0.01
 OPTIONS = ["--radio", "file:-", "--format", "cf32", "--sample-rate", RATE_HZ, "--center", "1G", "--publish", "none"]
@@ -144,3 +147,17 @@ def test_a_pipe_that_falls_silent_is_a_fault():
         sensor.stdin.flush()
         while receive()[1]["fault"] != "no samples come on stdin":
             pass
+
+
+def test_an_interval_longer_than_the_preview_is_never_held_twice():
+    radio = PipeRadio(repeat(np.ones(1000, np.complex64)), "stdin", 5e6, 1e9, Traits())
+    radio.clock = PipeClock(0.4, lambda: False)
+    tracemalloc.start()
+    try:
+        radio.preview_s()
+        for seq in range(-1, 4):
+            radio.next_interval(seq)
+        held_bytes, most_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert most_bytes < 1.1 * held_bytes
