@@ -72,6 +72,9 @@ def test_another_clients_changes_are_noticed_and_undone(emulator, watch, caplog)
         for what, cause in (causes | {"power": "powered down"} if emulator.kind == "pluto" else causes).items():
             assert_right(decisions, count=1)
             meddle(emulator, what)
+            # Raised noise is heard as a user, whose hold can outlast the reconnection.
+            recovery = until(decisions, lambda decision: unwithheld(decision) and "held" not in decision.vetoes, 30)
+            assert not any(BUSY.intersection(decision.idle) for decision in recovery)
             assert_right(decisions, count=2)
             assert cause in caplog.text
 
