@@ -159,7 +159,9 @@ def test_the_slots_of_a_dmr_call_are_separate(page):
 
         def slots():
             brightness = chart(page, "waterfall").sum(axis=-1)
-            is_on = brightness[:, brightness.shape[1] // 2] > 600
+            is_on = brightness[:, brightness.shape[1] // 2] > 350  # a pause is drawn at about 125, a slot over 500
             return np.count_nonzero(is_on[1:] & ~is_on[:-1])
 
-        wait_for(lambda: slots() >= 20, "most of the 30 slots in 2 s")
+        # The chart spans 2 s by the wall clock, in which a busy host plays fewer than 30 slots. A solid bar would
+        # start only once in each pass of the recording.
+        wait_for(lambda: slots() >= 6, "separate slots")
