@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -30,17 +31,18 @@ def still_valid(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
     elif ways_under == [_WAYS[-1]] and any(_has(over, key) for key in _EDGES):  # the count follows from the edges
         outdated += ["channels", *_PER_CHANNEL] if _has(under, "channel_width_hz") else []
     valid = {key: value for key, value in under.items() if key not in outdated}
-    if (
-        "exclude" in outdated
-        and isinstance(entries := under.get("exclude"), list | tuple)
-        and not _has(over, "exclude")
-    ):
-        valid["exclude"] = [
-            entry for entry in entries if isinstance(entry, str) and FREQUENCIES.fullmatch(entry.strip())
-        ]
-        if lost := [entry for entry in entries if entry not in valid["exclude"]]:
-            _warn_once(f"The band was replaced, so band.exclude no longer has {lost!r:.200}. Frequencies would stay.")
+    excluded = under.get("exclude")
+    if "exclude" in outdated and isinstance(excluded, list | tuple) and not _has(over, "exclude"):
+        valid["exclude"] = _frequencies_among(excluded)
     return valid
+
+
+def _frequencies_among(entries: Sequence[object]) -> list[str]:
+    """They mean the same in any band, unlike names and indices. Warns of the rest."""
+    frequencies = [entry for entry in entries if isinstance(entry, str) and FREQUENCIES.fullmatch(entry.strip())]
+    if lost := [entry for entry in entries if entry not in frequencies]:
+        _warn_once(f"The band was replaced, so band.exclude no longer has {lost!r:.200}. Frequencies would stay.")
+    return frequencies
 
 
 @cache
